@@ -1,0 +1,43 @@
+"""Learn a system's flow map with a DeepONet, and serve it as a Gymnasium environment with any time step."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from don_gym.errors import InputError
+
+if TYPE_CHECKING:
+    from don_gym.data.collect import collect
+    from don_gym.data.logs import read_log
+    from don_gym.data.transitions import Transitions
+    from don_gym.deeponet.schemes import Tableau
+    from don_gym.deeponet.storage import load
+    from don_gym.deeponet.surrogate import Surrogate
+    from don_gym.envs.task import Task
+    from don_gym.fitting.fit import fit
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Surrogate", "Tableau", "Task", "Transitions", "collect", "fit", "load", "read_log"]
+
+# Names load on first use, so that importing the package costs no more than importing Gymnasium.
+_HOMES = {
+    "Surrogate": "deeponet.surrogate",
+    "Tableau": "deeponet.schemes",
+    "Task": "envs.task",
+    "Transitions": "data.transitions",
+    "collect": "data.collect",
+    "fit": "fitting.fit",
+    "load": "deeponet.storage",
+    "read_log": "data.logs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"don_gym.{_HOMES[name]}"), name)
+    if name == "agents":
+        return import_module("don_gym.agents")
+    raise AttributeError(f"module 'don_gym' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,50 @@
+"""The container of every saved model, policy and data set: safetensors with one JSON header, no pickle."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from don_gym.errors import InputError
+from don_gym.files import PathLike, check_version, to_json, write_atomic
+
+
+def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name in sorted(arrays):
+        digest.update(f"{name}{arrays[name].shape}".encode() + arrays[name].tobytes())
+    return digest.hexdigest()
+
+
+def write_archive(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> Path:
+    """Write ``arrays`` and a JSON ``header`` atomically, marked with their kind and format version."""
+    plain = {name: np.array(value, order="C") for name, value in arrays.items()}
+    text = to_json(header)
+    marks = {"format": f"don_gym.{kind}", "format_version": str(version), "sha256": _checksum(text, plain)}
+    return write_atomic(path, save(plain, metadata={**marks, "header": text}))
+
+
+def read_archive(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and arrays of a file that ``write_archive`` wrote, after checking that it is whole."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no {kind} file at {path}.")
+    try:
+        with safe_open(Path(path), framework="np") as file:
+            marks = file.metadata() or {}
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not a don_gym {kind} file: {error}") from None
+    if marks.get("format") != f"don_gym.{kind}":
+        raise InputError(f"{path} is not a don_gym {kind} file: its format is {marks.get('format')!r}.")
+    version = marks.get("format_version", "")
+    check_version(path, int(version) if version.isdecimal() else version, newest)
+    if marks.get("sha256") != _checksum(marks.get("header", ""), arrays):
+        raise InputError(f"{path} is damaged: its contents do not match its checksum.")
+    return json.loads(marks["header"]), arrays

@@ -1,0 +1,1 @@
+"""The don-gym command: one subcommand a file."""

@@ -1,0 +1,1 @@
+"""Traced formulas, and the SIMD building blocks of the compiled kernels."""

@@ -1,0 +1,1 @@
+"""Transitions, and the ways to get them: sampling, collecting and reading logs."""

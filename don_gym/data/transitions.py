@@ -1,0 +1,133 @@
+"""The one form that all training data takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from don_gym.archive import read_archive, write_archive
+from don_gym.errors import InputError, finite
+from don_gym.files import PathLike, claim
+
+FORMAT_VERSION = 1
+_PER_ROW = ("state", "action", "dt", "next_state", "offsets", "run")
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Transitions:
+    """N steps of a system with n states and m inputs, in physical units.
+
+    Attributes:
+        state: (N, n), at the start of each step.
+        action: (N, m), the input held over the step; ``None`` or m = 0 for a system without one.
+            For an input that varies inside the step, (N, sensors, m) with ``offsets``.
+        dt: (N,), the steps' lengths in seconds; one number serves for all.
+        next_state: (N, n), at the end of each step.
+        offsets: (N, sensors), the seconds from the step's start at which each sensor read the input.
+        run: (N,), for measured logs: rows with one label follow each other in time without a gap.
+            ``fit`` trains on stretches of such runs, and on single steps where there are none.
+        limits: (2, n), the hard stops at which states are clipped, infinite where there is none.
+        state_names, action_names: one for each column.
+        notes: what a reader left out of its source, and why.
+    """
+
+    state: np.ndarray
+    action: np.ndarray
+    dt: np.ndarray
+    next_state: np.ndarray
+    offsets: np.ndarray | None
+    run: np.ndarray | None
+    limits: np.ndarray | None
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        state: ArrayLike,
+        action: ArrayLike | None,
+        dt: ArrayLike,
+        next_state: ArrayLike,
+        *,
+        offsets: ArrayLike | None = None,
+        run: ArrayLike | None = None,
+        limits: ArrayLike | None = None,
+        state_names: Sequence[str] = (),
+        action_names: Sequence[str] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        x = _columns("state", state)
+        if x.ndim != 2 or 0 in x.shape:
+            raise InputError(f"state must have shape (N, n) with at least one row, not {x.shape}.")
+        rows, n = x.shape
+        u = np.zeros((rows, 0)) if action is None else _columns("action", action)
+        if u.ndim != (2 if offsets is None else 3) or len(u) != rows:
+            raise InputError(
+                f"action must have shape ({rows}, m), or ({rows}, sensors, m) with offsets, not {u.shape}."
+            )
+        h = finite("dt", dt)
+        h = _shaped("dt", np.full(rows, h) if h.ndim == 0 else h, (rows,))
+        if (h <= 0).any():
+            raise InputError(f"dt must be positive, but row {np.argmax(h <= 0)} has {h[h <= 0][0]:g}.")
+        fields = {
+            "state": x,
+            "action": u,
+            "dt": h,
+            "next_state": _shaped("next_state", _columns("next_state", next_state), x.shape),
+            "offsets": None
+            if offsets is None
+            else _shaped("offsets", finite("offsets", offsets), u.shape[:2]),
+            "run": None if run is None else _shaped("run", np.asarray(run, np.int64), (rows,)),
+            "limits": None if limits is None else _shaped("limits", np.asarray(limits, float), (2, n)),
+            "state_names": _names("state_names", state_names, n, "x"),
+            "action_names": _names("action_names", action_names, u.shape[-1], "u"),
+            "notes": tuple(notes),
+        }
+        vars(self).update(fields)
+
+    def __len__(self) -> int:
+        return len(self.dt)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Transitions":
+        """The rows that a slice, a mask or an index array picks."""
+        return replace(self, **{name: value[rows] for name, value in self._arrays(_PER_ROW).items()})
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self)} steps, state={self.state_names}, action={self.action_names})"
+
+    def _arrays(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write one safetensors file, which ``Transitions.load`` and ``don-gym fit`` read."""
+        header = {"state_names": self.state_names, "action_names": self.action_names, "notes": self.notes}
+        arrays = self._arrays((*_PER_ROW, "limits"))
+        return write_archive(claim(path, overwrite=overwrite), "data", FORMAT_VERSION, header, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Transitions":
+        """Read a file that ``save`` wrote."""
+        header, arrays = read_archive(path, "data", FORMAT_VERSION)
+        return cls(**{**header, **arrays})
+
+
+def _columns(name: str, value: ArrayLike) -> np.ndarray:
+    array = finite(name, value)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _shaped(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
+    return array
+
+
+def _names(label: str, names: Sequence[str], count: int, prefix: str) -> tuple[str, ...]:
+    if len(names) == 0:
+        return tuple(f"{prefix}{i}" for i in range(count))
+    if isinstance(names, str) or len(names) != count or len(set(names)) != count:
+        raise InputError(f"{label} must list {count} different names, not {names!r}.")
+    return tuple(map(str, names))
