@@ -1,0 +1,76 @@
+"""The compiled flow map on arrays of any length, and the checks on what goes into it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from don_gym.compute.dynamics import Dynamics
+from don_gym.compute.jit import entry
+from don_gym.compute.lanes import LANES, anywhere, fill, load, store, where
+from don_gym.compute.piece import accept, make_piece, read_piece
+from don_gym.errors import InputError, finite
+
+
+@entry
+def _flow(dynamics: Any, memory: Any, net: Any, x: Any, u: Any, h: Any, reached: Any, doubts: Any) -> None:
+    spec = dynamics.spec[0]
+    for first in range(0, len(x), LANES):
+        count = min(LANES, len(x) - first)
+        for lane in range(LANES):
+            row = first + min(lane, count - 1)
+            memory[spec.guess, lane] = h[row]
+            for i in range(spec.states):
+                memory[spec.state + i, lane] = x[row, i]
+            for i in range(spec.inputs):
+                memory[spec.values + spec.states + i, lane] = u[row, i]
+        remaining, total = load(memory, spec.guess), fill(0.0)
+        moving = remaining >= 0.0
+        while anywhere(moving):
+            length, pace, doubt = make_piece(dynamics, memory, net, remaining)
+            read_piece(spec, memory, length, pace)
+            accept(spec, memory, moving)
+            total += where(moving, doubt, 0.0)
+            remaining -= length
+            moving = remaining > 0.0
+        store(memory, spec.guess, total)
+        for lane in range(count):
+            doubts[first + lane] = memory[spec.guess, lane]
+            for i in range(spec.states):
+                reached[first + lane, i] = memory[spec.state + i, lane]
+
+
+def flow(dynamics: Dynamics, x: np.ndarray, u: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states (N, n) after the times ``h`` (N,), and an ensemble's disagreement (N,) about them."""
+    reached, doubts = np.empty(x.shape), np.empty(len(x))
+    # Fresh copies have one memory layout, whatever came in, and so need one compiled version.
+    arrays = (np.array(array, np.float64, order="C") for array in (x, u, h))
+    _flow(dynamics, *dynamics.workspace(), *arrays, reached, doubts)
+    return reached, doubts
+
+
+def batched(
+    x: ArrayLike, u: ArrayLike | None, h: ArrayLike, states: int, inputs: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Checked arrays (N, n), (N, m) and (N,), broadcast against each other, and the result's shape."""
+    state, dt = finite("The state", x), finite("The time step", h)
+    if u is None and inputs:
+        raise InputError(f"The system has {inputs} input(s), but none was given.")
+    action = np.zeros(0) if u is None else finite("The input", u)
+    if inputs == 1 and action.shape[-1:] != (1,):
+        action = action[..., None]
+    for name, array, size in (("state", state, states), ("input", action, inputs)):
+        if array.shape[-1:] != (size,):
+            raise InputError(f"The {name} must have shape (..., {size}), not {array.shape}.")
+    if (dt < 0).any():
+        raise InputError(f"The time step must not be negative, but is {dt.min():g}.")
+    batch = state.shape[:-1]
+    if not batch == action.shape[:-1] == dt.shape:
+        try:
+            batch = np.broadcast_shapes(batch, action.shape[:-1], dt.shape)
+        except ValueError:
+            shapes = f"states {state.shape}, inputs {action.shape} and time steps {dt.shape}"
+            raise InputError(f"The batch sizes of {shapes} do not match.") from None
+        state, action = np.broadcast_to(state, (*batch, states)), np.broadcast_to(action, (*batch, inputs))
+        dt = np.broadcast_to(dt, batch)
+    return state.reshape(dt.size, states), action.reshape(dt.size, inputs), dt.ravel(), (*batch, states)

@@ -1,0 +1,203 @@
+"""A SIMD value for Numba: one number for each of ``LANES`` envs, held in vector registers.
+
+Kernels read like scalar code on such values, and LLVM maps them to whatever vectors the processor has.
+Arithmetic, comparisons, ``abs``, ``&``, ``|`` and ``~`` work, also with a plain number on one side. A
+*tile* is a C-contiguous array whose last axis has ``LANES`` entries; ``load`` and ``store`` number its rows.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_FUSE = ("contract",)  # multiply-adds may fuse; nothing else is reordered
+
+
+def tile(rows: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros (rows, LANES) that start on a cache line, since a split vector load costs twice as much."""
+    size = rows * LANES * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(rows, LANES)
+
+
+class Lanes(types.Type):
+    """The Numba type of ``LANES`` floats or truth values."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+
+
+_MASK = Lanes(types.boolean)
+
+
+def _spread(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
+    """``value`` as ``target``: a number fills every lane, and lanes change their type."""
+    vector = context.get_value_type(target)
+    if source == target:
+        return value
+    if source == _MASK:
+        return builder.uitofp(value, vector)
+    if isinstance(source, Lanes):
+        return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
+    index = ir.IntType(32)
+    first = builder.insert_element(vector(None), context.cast(builder, value, source, target.dtype), index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
+
+
+def _common(*kinds: Any) -> Lanes | None:
+    lanes = [kind for kind in kinds if isinstance(kind, Lanes)]
+    return max(lanes, key=lambda kind: getattr(kind.dtype, "bitwidth", 1)) if lanes else None
+
+
+def _define(function: Any, emit: Callable[..., Any], arity: int, result: Lanes | None = None) -> None:
+    def unary(a: Any) -> Any:
+        return _common(a)
+
+    def binary(a: Any, b: Any) -> Any:
+        return _common(a, b) and (result or _common(a, b))
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind: Any = _common(*signature.args)
+        return emit(
+            builder,
+            *(_spread(context, builder, *pair, kind) for pair in zip(args, signature.args, strict=True)),
+        )
+
+    type_callable(function)(lambda context: unary if arity == 1 else binary)
+    for pattern in (
+        [(Lanes,)] if arity == 1 else [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]
+    ):
+        lower_builtin(function, *pattern)(lower)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any) -> Any:
+        bits = 64 if isinstance(a.type.element, ir.DoubleType) else 32
+        declared = ir.FunctionType(a.type, [a.type])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.v{LANES}f{bits}"), [a]
+        )
+
+    return emit
+
+
+def _method(name: str, *first: str, **options: Any) -> Callable[..., Any]:
+    return lambda builder, *args: getattr(builder, name)(*first, *args, **options)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _method(_instruction, flags=_FUSE), 2)
+    _define(getattr(operator, "i" + _name), _method(_instruction, flags=_FUSE), 2)
+for _name, _instruction in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define(getattr(operator, _name), _method("fcmp_ordered", _instruction), 2, _MASK)
+_define(operator.and_, _method("and_"), 2)
+_define(operator.or_, _method("or_"), 2)
+_define(operator.invert, _method("not_"), 1)
+_define(operator.neg, _method("fneg"), 1)
+_define(abs, _llvm("fabs"), 1)
+_define(np.floor, _llvm("floor"), 1)
+_define(np.sqrt, _llvm("sqrt"), 1)
+# Both give their second argument where the first is NaN, so clipping also removes NaN.
+_define(np.fmin, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), 2)
+_define(np.fmax, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
+
+
+def _address(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
+    data = context.make_array(kinds[0])(context, builder, args[0]).data
+    vectors = builder.bitcast(data, context.get_value_type(Lanes(kinds[0].dtype)).as_pointer())
+    return builder.gep(vectors, [context.cast(builder, args[1], kinds[1], types.intp)])
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """One row of a tile. The row is not checked."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature.args, args), align=4)
+
+    return Lanes(array.dtype)(array, row), lower
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """Set one row of a tile to lanes of any type, or to a number. The row is not checked."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _spread(context, builder, args[2], signature.args[2], Lanes(array.dtype))
+        builder.store(vector, _address(context, builder, signature.args, args), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, row, value), lower
+
+
+@intrinsic
+def fill(typing: Any, value: Any) -> Any:
+    """A float in every lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, args[0], signature.args[0], signature.return_type)
+
+    return Lanes(value)(value), lower
+
+
+@intrinsic
+def pick(typing: Any, array: Any, index: Any) -> Any:
+    """One entry of a contiguous array, in every lane. The flat index is not checked."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        value = builder.load(
+            builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+        )
+        return _spread(context, builder, value, array.dtype, signature.return_type)
+
+    return Lanes(array.dtype)(array, index), lower
+
+
+@intrinsic
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
+    kind = _common(a, b) or Lanes(types.float64)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(
+            args[0], *(_spread(context, builder, args[i], signature.args[i], kind) for i in (1, 2))
+        )
+
+    return kind(mask, a, b), lower
+
+
+@intrinsic
+def anywhere(typing: Any, mask: Any) -> Any:
+    """Whether ``mask`` holds in some lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.IntType(LANES)
+        return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
+
+    return types.boolean(mask), lower
+
+
+@intrinsic
+def two_to_the(typing: Any, exponent: Any) -> Any:
+    """2 to the power of whole float64 lanes between -1022 and 1023."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        small, wide = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 64))
+        biased = builder.add(builder.sext(builder.fptosi(args[0], small), wide), wide([1023] * LANES))
+        return builder.bitcast(builder.shl(biased, wide([52] * LANES)), args[0].type)
+
+    return exponent(exponent), lower

@@ -1,0 +1,66 @@
+"""A formula as a list of elementary operations, which NumPy, JAX and the compiled kernels all run."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Op = IntEnum(  # type: ignore[misc]
+    "Op",
+    "constant output add subtract multiply divide negative absolute minimum maximum floor sqrt sin cos exp "
+    "tanh log power arctan2 less less_equal equal logical_and logical_or logical_not where",
+)
+"""Each operation but the first two is the NumPy function of that name. Truth values are 0 and 1."""
+
+
+class Instruction(NamedTuple):
+    """One operation on earlier values, which are numbered: the inputs first, then one per instruction."""
+
+    op: str
+    operands: tuple[int, ...] = ()
+    constant: float = 0.0
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function from ``inputs`` numbers to ``len(outputs)`` numbers. Hashable, and safe to pickle."""
+
+    inputs: int
+    instructions: tuple[Instruction, ...]
+    outputs: tuple[int, ...]
+
+    def __call__(
+        self, *arrays: Any, xp: ModuleType = np, override: Mapping[str, Callable[..., Any]] | None = None
+    ) -> Any:
+        """Evaluate with ``numpy`` or ``jax.numpy``: arrays (..., k) side by side in, (..., outputs) out.
+
+        ``override`` replaces operations by name, for instance comparisons by smooth margins.
+        """
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        zero = xp.zeros(batch, xp.result_type(*arrays, 0.0))
+        values = [array[..., i] for array in arrays for i in range(array.shape[-1])]
+        for op, operands, constant in self.instructions:
+            if op == "constant":
+                values.append(constant)
+            else:
+                function = (override or {}).get(op) or getattr(xp, op)
+                values.append(xp.asarray(function(*(values[i] for i in operands)), zero.dtype))
+        return xp.stack([zero + values[i] for i in self.outputs], axis=-1)
+
+    def encode(self, inputs: int) -> np.ndarray:
+        """Lines for the compiled interpreter, whose ``inputs`` may outnumber the ones that this reads."""
+
+        def row(value: int) -> int:
+            return value if value < self.inputs else value + inputs - self.inputs
+
+        rows = [
+            (Op[op], *(*map(row, args), 0, 0, 0)[:3], constant) for op, args, constant in self.instructions
+        ]
+        rows += [(Op["output"], row(value), slot, 0, 0.0) for slot, value in enumerate(self.outputs)]
+        return np.array(rows, dtype=CODE)
+
+
+CODE = np.dtype([("op", "u4"), ("a", "u4"), ("b", "u4"), ("c", "u4"), ("constant", "f8")], align=True)
