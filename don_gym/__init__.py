@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from don_gym.envs.registry import register as _register
 from don_gym.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,3 +42,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+_register()

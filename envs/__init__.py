@@ -1,1 +1,1 @@
-"""x"""
+"""Gymnasium envs, each made of dynamics, a task and a clock."""

@@ -1,0 +1,134 @@
+"""The one kind of policy that every algorithm returns, and its file."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from don_gym.agents.actor import Actor
+from don_gym.archive import read_archive, write_archive
+from don_gym.deeponet import storage
+from don_gym.deeponet.surrogate import Surrogate
+from don_gym.envs.clock import Clock
+from don_gym.envs.rules import Rules
+from don_gym.envs.setup import Setup
+from don_gym.errors import InputError, finite
+from don_gym.files import PathLike, claim
+
+FORMAT_VERSION = 1
+FILE_NAME = "policy.safetensors"
+
+
+class Controller(Protocol):
+    """What chooses the actions: an ``Actor``, or a planner."""
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]: ...
+
+
+@dataclass(eq=False, repr=False)
+class Policy:
+    """A controller, with the normalisation, the timing, the task and the model that it was trained with.
+
+    Attributes:
+        algo: the algorithm that made it.
+        task: the built-in task's name, or None for a user's.
+        model: the surrogate that it was trained on, or None for a true env.
+        history: JSON-ready records of its training. "curve" lists {"steps", "seconds", "return"} points.
+
+    The other fields are internal.
+    """
+
+    algo: str
+    controller: Any
+    task: str | None
+    model: Surrogate | None
+    rules: Rules
+    clock: Clock
+    history: dict[str, Any] = field(default_factory=dict)
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    @classmethod
+    def _trained_on(
+        cls, setup: Setup, algo: str, controller: Controller, history: dict[str, Any]
+    ) -> "Policy":
+        model = setup.model if isinstance(setup.model, Surrogate) else None
+        return cls(algo, controller, setup.name, model, setup.rules, setup.clock, history)
+
+    def __repr__(self) -> str:
+        return f"Policy(algo={self.algo!r}, task={self.task!r}, env_kwargs={self.env_kwargs})"
+
+    @property
+    def env_kwargs(self) -> dict[str, Any]:
+        """The timing that it was trained with, as arguments for ``gym.make``."""
+        clock = self.clock
+        names = ("agent_dt", "observe_dt", "horizon", "discount_rate", "switch_cost")
+        dt = clock.function or (clock.low if clock.low == clock.high else (clock.low, clock.high))
+        return {"dt": dt, **{name: getattr(clock, name) for name in names}}
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, Any]:
+        """Stable-Baselines3's signature: float32 actions for one observation (d,) or many (N, d), and a state.
+
+        A planner's state is its last plan, which it improves on if you pass it back. Networks have none.
+        """
+        seen, size = (
+            finite("The observation", observation),
+            len(self.rules.observe.outputs) + self.clock.observe_dt,
+        )
+        if seen.ndim not in (1, 2) or seen.shape[-1] != size:
+            raise InputError(
+                f"This policy takes observations of shape ({size},) or (N, {size}), not {seen.shape}. "
+                "Make the env with **policy.env_kwargs."
+            )
+        if isinstance(self.controller, Actor):
+            action, state = (
+                self.controller.act(np.atleast_2d(seen), None if deterministic else self._rng),
+                None,
+            )
+        else:
+            action, state = self.controller.plan(np.atleast_2d(seen), state, episode_start)
+        return np.asarray(action if seen.ndim == 2 else action[0], np.float32), state
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write ``policy.safetensors`` into ``folder``, which ``agents.load`` reads. Returns the folder."""
+        parts = {"controller": self.controller.pack(), "rules": self.rules.pack()}
+        if self.model is not None:
+            parts["model"] = storage.pack(self.model)
+        # A dt function is code, so it is not saved; the task's usual range stands in for it.
+        clock = {name: value for name, value in vars(self.clock).items() if name != "function"}
+        header = {"algo": self.algo, "task": self.task, "clock": clock, "history": self.history}
+        header |= {name: part[0] for name, part in parts.items()}
+        arrays = {f"{name}/{key}": array for name, part in parts.items() for key, array in part[1].items()}
+        path = claim(Path(folder) / FILE_NAME, overwrite=overwrite)
+        return write_archive(path, "policy", FORMAT_VERSION, header, arrays).parent
+
+
+def load(folder: PathLike) -> Policy:
+    """Open a policy from the folder that ``Policy.save`` wrote, or from its file."""
+    path = Path(folder) if Path(folder).is_file() else Path(folder) / FILE_NAME
+    header, arrays = read_archive(path, "policy", FORMAT_VERSION)
+
+    def part(name: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return header[name], {
+            key.split("/", 1)[1]: a for key, a in arrays.items() if key.startswith(f"{name}/")
+        }
+
+    model = storage.unpack(*part("model"), path) if "model" in header else None
+    rules = Rules.unpack(*part("rules"))
+    clock = Clock(**header["clock"] | {"function": None, "horizon": header["clock"]["horizon"] or math.inf})
+    controller: Controller
+    if header["algo"] == "mpc":
+        from don_gym.agents.mpc import Planner
+
+        controller = Planner.unpack(*part("controller"), model, rules, clock)
+    else:
+        controller = Actor.unpack(*part("controller"))
+    return Policy(header["algo"], controller, header["task"], model, rules, clock, header["history"])

@@ -1,0 +1,110 @@
+"""Gymnasium's vector form of the envs: one compiled call a step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import batch_space
+
+from don_gym.envs import kernel
+from don_gym.envs.batch import Batch
+from don_gym.envs.rendering import Screen, render_metadata
+from don_gym.envs.setup import make_setup
+from don_gym.errors import InputError, unknown, whole
+
+_MODES = {
+    AutoresetMode.NEXT_STEP: kernel.NEXT_STEP,
+    AutoresetMode.SAME_STEP: kernel.SAME_STEP,
+    AutoresetMode.DISABLED: kernel.STEP,
+}
+
+
+class VectorEnv(gym.vector.VectorEnv):
+    """What ``gym.make_vec`` makes: envs that each have their own dt and clock.
+
+    It takes the arguments of ``Env``, and ``autoreset_mode``. Env i under ``reset(seed=s)`` equals a
+    single env under seed s + i. ``reset`` takes the options "state", (n,) or (N, n), and "reset_mask".
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        self.setup, self.num_envs = make_setup(**arguments), whole("num_envs", num_envs)
+        try:
+            mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
+        self.render_mode = render_mode
+        self.metadata = render_metadata(self.setup, render_mode, ["rgb_array"]) | {"autoreset_mode": mode}
+        self.single_action_space = self.setup.action_space()
+        self.single_observation_space = self.setup.observation_space()
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self._batch, self._mode = Batch(self.setup, num_envs), _MODES[mode]
+        self._shape, self._all = self.action_space.shape, np.ones(num_envs, bool)
+        self._latest = np.zeros(self.observation_space.shape or (), np.float32)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start every env, or those of ``options["reset_mask"]``."""
+        seeds = range(int(seed), int(seed) + self.num_envs) if isinstance(seed, int | np.integer) else seed
+        if seeds is not None and len(seeds) != self.num_envs:
+            raise InputError(f"Give one seed, or one for each of the {self.num_envs} envs, not {len(seeds)}.")
+        options, out = options or {}, self._batch.outcome()
+        for array in out:
+            array.fill(0)
+        out.observation[0], mask = self._latest, options.get("reset_mask")
+        self._batch.reset(out, seeds, options.get("state"), mask)
+        super().reset(seed=seed if isinstance(seed, int) else None)
+        self._latest[:] = out.observation[0]
+        return out.observation[0], _masked(
+            self._batch.info(out), self._all if mask is None else np.array(mask, bool)
+        )
+
+    def step(
+        self, actions: Any, dt: Any = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Step every env. ``envs.unwrapped.step(actions, dt=h)`` sets the step's length, one or (N,)."""
+        if np.shape(actions) != self._shape:
+            raise InputError(f"The actions must have shape {self._shape}, not {np.shape(actions)}.")
+        batch, same_step = self._batch, self._mode == kernel.SAME_STEP
+        if self._mode == kernel.STEP and batch.envs.ended.any():
+            raise gym.error.ResetNeeded(
+                "Autoreset is disabled: reset the envs that ended, with a reset_mask."
+            )
+        out = batch.outcome(1 + same_step)
+        batch.step(out, actions, dt, self._mode)
+        self._latest[:] = out.observation[0]
+        terminated, truncated = out.flags[0, kernel.TERMINATED], out.flags[0, kernel.TRUNCATED]
+        info = _masked(batch.info(out), self._all)
+        if same_step and (ended := terminated | truncated).any():
+            last = np.full(self.num_envs, None, object)
+            for i in np.flatnonzero(ended):
+                last[i] = out.observation[1, i]
+            ends = batch.info(out, 1)
+            for array in ends.values():
+                array[~ended] = 0
+            info |= _masked({"final_obs": last, "final_info": _masked(ends, ended)}, ended)
+        return out.observation[0], out.numbers[0, kernel.REWARD], terminated, truncated, info
+
+    def render(self) -> Any:
+        """One frame for each env."""
+        return (
+            tuple(Screen(self.setup).draw(self._batch, i) for i in range(self.num_envs))
+            if self.render_mode
+            else None
+        )
+
+
+def _masked(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
+    """Gymnasium pairs each entry of a vector env's info with a mask of the envs that have it."""
+    return info | {f"_{key}": mask.copy() for key in info}
