@@ -22,10 +22,11 @@ class Table:
         state, action: (N, n) and (N, m), NaN where a cell is missing.
         line: (N,), where each row stands in the source.
         time_name, state_names, action_names: spelled as they were asked for, so that they agree across files.
-        dt: the fixed step, when there is no time column.
-        restarts: the rows that follow a repeated header.
-        place: what ``line`` counts: "line" in text, else "row".
+        dt: the fixed step, or each of the N - 1 steps, when there is no time column.
+        restarts: the rows that begin a new run whatever their time: episodes, or logs under repeated headers.
+        place: what ``line`` counts: "line" in text and "row" in a sheet, from 1; "index" in arrays, from 0.
         notes: what the reader skipped or assumed.
+        limits: (2, n), the states' hard stops, where the source knows them.
     """
 
     name: str
@@ -37,10 +38,11 @@ class Table:
     time_name: str | None
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
-    dt: float | None = None
+    dt: float | np.ndarray | None = None
     restarts: tuple[int, ...] = ()
     place: str = "line"
     notes: tuple[str, ...] = ()
+    limits: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -97,14 +99,13 @@ def split_runs(
 
     steps = table.steps()
     gap, timed = np.zeros(len(steps), bool), ~np.isnan(steps)
-    if max_gap is None:
+    if max_gap is None and table.dt is None:
         gap[timed] = find_gaps(steps[timed])
-    else:
+    elif max_gap is not None:
         # The margin keeps a step of exactly max_gap from splitting on rounding.
         gap[timed] = steps[timed] > positive("max_gap", max_gap) * (1 + 1e-6)
     joined = complete[:-1] & complete[1:] & ~gap
-    if table.dt is not None:
-        joined[[row - 1 for row in table.restarts if 0 < row < len(table)]] = False
+    joined[[row - 1 for row in table.restarts if 0 < row < len(table)]] = False
     edges = np.flatnonzero(np.diff(np.pad(joined, 1))).reshape(-1, 2)
     alone = complete & ~np.pad(joined, (1, 0)) & ~np.pad(joined, (0, 1))
 
