@@ -51,7 +51,7 @@ def bounded(setup: Setup) -> Setup:
 
 
 def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Episodes:
-    """Run ``policy``, anything with SB3's ``predict``, deterministically. Episode i has the seed ``seed + i``."""
+    """Run anything with SB3's ``predict``, deterministically. Episode i has the seed ``seed + i``."""
     episodes, seed = whole("episodes", episodes), whole("seed", seed, 0)
     batch = Batch(bounded(setup), episodes)
     out = batch.outcome()
