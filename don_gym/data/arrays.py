@@ -1,8 +1,10 @@
 """Sources that hold named arrays: data frames, dicts, Parquet, npz and mat files."""
 
+import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +74,8 @@ def _plain(values: Any) -> np.ndarray:
             values = pd.DatetimeIndex(values).tz_convert(None)
         # As floats, integers with a missing cell would lose the last digits of epoch nanoseconds.
         values = values.to_numpy(object if values.dtype.kind in "iu" and values.hasnans else None)
-    if np.ma.is_masked(values):
-        values = np.where(values.mask, None, values.data.astype(object))
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(values.mask, np.array(None), values.data.astype(object))
     array = np.asarray(values)
     if array.dtype.kind == "S":
         array = np.strings.decode(array, "utf-8", "replace")
@@ -81,7 +83,7 @@ def _plain(values: Any) -> np.ndarray:
         return array.astype(TEXT)
     if array.dtype.kind != "O":
         return array
-    array = np.where(pd.isna(array), None, array)
+    array = np.where(pd.isna(array), np.array(None), array)
     if {type(cell) for cell in array.flat} <= {str, type(None)}:
         return np.where(pd.isna(array), "", array).astype(TEXT)
     return array
@@ -128,7 +130,7 @@ def read_frame(name: str, frame: pd.DataFrame, request: Request) -> Cells:
 
 def read_parquet(path: Path, request: Request) -> Cells:
     """From a Parquet file. pandas' own metadata is not applied, so a saved index is a plain column."""
-    parquet = require("pyarrow.parquet", "parquet", str(path))
+    parquet = require("pyarrow.parquet", "don_gym[parquet]", str(path))
     with path.open("rb") as handle, parquet.ParquetFile(handle) as file:
         check_size(str(path), file.metadata.num_rows)
         names = file.schema_arrow.names
@@ -179,23 +181,26 @@ def read_mat(path: Path, request: Request) -> Cells:
     with path.open("rb") as file:
         if io.matlab.matfile_version(file)[0] == 2:
             return _read_hdf5(path, request)
-        try:
-            listed = io.whosmat(file)
-        except TypeError:
-            raise InputError(
-                f"{path} holds MATLAB objects, such as a table or a datetime, which only MATLAB can open. "
-                "Export them with writetable, or save plain arrays."
-            ) from None
-        for label, shape, _ in listed:
-            if any(matches(request.names, [label]).values()):
-                check_size(str(path), max(shape, default=0))
-        variables = io.loadmat(file, simplify_cells=True)
-    return read_mapping(str(path), {k: v for k, v in variables.items() if not k.startswith("__")}, request)
+        # SciPy cannot list a file that holds objects, but still reads the arrays in it.
+        with suppress(TypeError):
+            for label, shape, _ in io.whosmat(file):
+                if any(matches(request.names, [label]).values()):
+                    check_size(str(path), max(shape, default=0))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", io.matlab.MatReadWarning)
+            variables = io.loadmat(file, simplify_cells=True)
+    objects = [key for key, value in variables.items() if isinstance(value, io.matlab.MatlabOpaque)]
+    plain = {key: value for key, value in variables.items() if key[:2] != "__" and key not in objects}
+    try:
+        return read_mapping(str(path), plain, request)
+    except InputError as error:
+        advice = " Tables and datetimes in it can be opened by MATLAB alone: export them with writetable."
+        raise InputError(f"{error}{advice if objects else ''}") from None
 
 
 def _read_hdf5(path: Path, request: Request) -> Cells:
     """MATLAB's version 7.3, which is HDF5 with every array transposed."""
-    h5py = require("h5py", "minari", f"{path}, a mat file of version 7.3 (or save it with -v7),")
+    h5py = require("h5py", "h5py", f"{path}, a mat file of version 7.3,")
     with h5py.File(path, "r") as file:
         found = []
 

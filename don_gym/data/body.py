@@ -9,7 +9,8 @@ from don_gym.data.header import COMMENT, Header, trimmed
 from don_gym.data.numerals import MISSING
 from don_gym.data.table import counted
 
-_SENTENCE = re.compile(r"[^\d\s]{2,}\s+\S|(?i:end|eof|stop|done)\W*$|[-=*_]{3,}$")
+_SENTENCE = re.compile(r"[^\d\s]{2,}\s+\S|(?i:end|eof|stop|done)\W*$|[-=*_`]{3,}$")
+_SUMMARY = re.compile(r"(?i:(grand )?totals?|sum|mean|average|avg|median|std|stdev|m(in|ax)(imum)?)[:.]?")
 
 
 @dataclass
@@ -43,13 +44,15 @@ class Body:
         return self.restarts[-1:] == [len(self.line)] and cells in self.header.between.values()
 
     def is_footer(self, cells: list[str]) -> bool:
-        """Whether a row at the very end is a line of words, such as "End of log"."""
+        """Whether a row, should it come at the very end, is a total or words such as "End of log"."""
+        if _SUMMARY.fullmatch(cells[0]):
+            return True
         alone = len(trimmed(cells)) == 1 and cells[0].casefold() not in MISSING
         return alone and bool(_SENTENCE.match(cells[0])) and not re.search(r"^\w+ \d.*\d:\d\d", cells[0])
 
     def drop_footer(self, cells: list[str]) -> None:
         """Forget the last row, which ``is_footer``."""
-        self.tally("skipped", "closing line", f" of text ({shown(cells[0])})", self.line.pop())
+        self.tally("skipped", "closing line", f" ({shown(cells[0])})", self.line.pop())
 
     def notes(self) -> list[str]:
         """One sentence for each kind of row that the user should know about."""
@@ -62,7 +65,8 @@ class Body:
                 inner[0],
             ]
         return [
-            f"{self.name}: {verb} {counted(count, noun)}{rest}, {'the first ' * (count > 1)}at {self.place} {line}."
+            f"{self.name}: {verb} {counted(count, noun)}{rest}, "
+            f"{'at' if count == 1 else 'the first at'} {self.place} {line}."
             for (verb, noun, rest), (count, line) in met.items()
         ]
 

@@ -19,8 +19,9 @@ _UNIT = re.compile(r"(?<=.)(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:,| /| in ) ?(\S+))$
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of ``read_log`` that apply to one source."""
+    """The arguments of ``read_log`` for one source. ``date`` names a date column beside ``time``."""
 
+    date: str | None
     time: str | None
     dt: float | None
     state: tuple[str, ...]
@@ -34,7 +35,7 @@ class Request:
     @property
     def names(self) -> tuple[str, ...]:
         """Each column asked for, once."""
-        return tuple(dict.fromkeys((*([self.time] if self.time else []), *self.state, *self.action)))
+        return tuple(dict.fromkeys(filter(None, (self.date, self.time, *self.state, *self.action))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +74,12 @@ def check_size(name: str, rows: int) -> None:
         raise InputError(f"{name}: over the limit of {MAX_ROWS:,} rows. Keep a part, or every k-th row.")
 
 
-def require(module: str, extra: str, name: str) -> ModuleType:
-    """Import the library that an extra brings, or say how to install it."""
+def require(module: str, package: str, name: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"Reading {name} needs an extra: pip install 'don_gym[{extra}]'") from None
+        raise InputError(f"Reading {name} needs one more package: pip install '{package}'") from None
 
 
 def shown(cell: object) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 
 from don_gym.data.columns import check_size, fold
+from don_gym.data.header import HEAD_ROWS
 from don_gym.errors import InputError
 
 _BLOCK = 1 << 20
@@ -44,7 +45,7 @@ def _open(path: Path) -> io.BufferedReader | gzip.GzipFile:
 
 
 def detect_encoding(path: Path, given: str | None, wanted: Sequence[str]) -> tuple[str, bool]:
-    """The encoding, and whether it is only a guess among code pages.
+    """The encoding, and whether it is only a guess, the file being neither marked nor UTF-8.
 
     Digits are the same in every code page, so the right one is one that spells the names asked for.
     """
@@ -65,17 +66,17 @@ def detect_encoding(path: Path, given: str | None, wanted: Sequence[str]) -> tup
         raise InputError(f"{path} is neither text (CSV, TSV) nor an xlsx, Parquet, npz or mat file.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
-        return "utf-8", False
+        candidates = ("utf-8", *_CODE_PAGES)
     except UnicodeDecodeError:
-        pass
+        candidates = (*_CODE_PAGES, "utf-8")
     foreign = [fold(name) for name in wanted if not name.isascii()]
-    special = b"\n".join(line for line in head.splitlines() if not line.isascii())
+    special = b"\n".join([line for line in head.splitlines() if not line.isascii()][:HEAD_ROWS])
 
     def spelled(encoding: str) -> int:
         text = fold(special.decode(encoding, "replace"))
         return sum(name in text for name in foreign)
 
-    return (max((*_CODE_PAGES, "utf-8"), key=spelled) if foreign else _CODE_PAGES[0]), True
+    return max(candidates, key=spelled) if foreign else candidates[0], candidates[0] != "utf-8"
 
 
 def check_length(path: Path, skipped: int) -> None:

@@ -27,7 +27,7 @@ def find_dataset(source: str | os.PathLike[str]) -> Path | None:
 
 def open_dataset(folder: Path) -> Any:
     """The ``MinariDataset`` in a data folder."""
-    minari = require("minari", "minari", str(folder))
+    minari = require("minari", "don_gym[minari]", str(folder))
     # Without saved spaces Minari would make the env, and so call whatever function the file names.
     if (
         not {"observation_space", "action_space"}
@@ -75,14 +75,12 @@ def _steps(name: str, episode: Any, dt: float | None) -> np.ndarray:
     # The first entry belongs to the reset.
     steps = np.asarray(recorded, float).ravel()[-count:]
     if len(recorded) not in (count, count + 1) or not (np.isfinite(steps) & (steps > 0)).all():
-        raise InputError(
-            f"{name}, episode {episode.id}: info['dt'] must hold a positive number for each step."
-        )
+        raise InputError(f"{name}, episode {episode.id}: info['dt'] must be positive at each step.")
     return steps
 
 
 def read_episodes(dataset: Any, request: Request) -> Table:
-    """One row for each observation. An episode's last row repeats the action before it, which no step uses."""
+    """One row for each observation. An episode's last row repeats the action before it, unused."""
     name = f"Minari data set {dataset.id}"
     if request.time is not None:
         raise InputError(f"{name} has no time column. Leave out --time: steps come from info['dt'] or --dt.")
@@ -93,9 +91,14 @@ def read_episodes(dataset: Any, request: Request) -> Table:
         if len(episode.rewards) == 0:
             continue
         infos = episode.infos or {}
+        if dataset.env_spec is None and {"in_domain", "discount"} <= infos.keys():
+            raise InputError(
+                f"{name} comes from a don_gym env whose spec was not saved, so its actions in [-1, 1] "
+                "cannot become physical inputs. Use don_gym.collect on that env."
+            )
         recorded.add("state" in infos)
         timed += "dt" in infos
-        states.append(_flat(infos["state"] if "state" in infos else episode.observations))
+        states.append(_flat(infos.get("state", episode.observations)))
         action = _flat(episode.actions)
         if env is not None:
             action = np.asarray(env.to_input(action), float)

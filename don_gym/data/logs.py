@@ -1,9 +1,8 @@
 """Measured logs as transitions: from text, xlsx, Parquet, npz and mat files, data frames and Minari."""
 
-import codecs
 import os
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,26 +11,25 @@ import numpy as np
 import pandas as pd
 
 from don_gym.data import arrays, episodes
+from don_gym.data.arguments import Names, make_request
 from don_gym.data.columns import Cells, Request, check_size
-from don_gym.data.dates import ORDERS
 from don_gym.data.delimited import read_delimited
 from don_gym.data.numerals import to_numbers
 from don_gym.data.table import Table, counted, split_runs
-from don_gym.data.times import SECONDS, UNITS, to_seconds
+from don_gym.data.times import join_date, to_seconds
 from don_gym.data.transitions import Transitions
 from don_gym.data.workbooks import read_workbook
-from don_gym.errors import InputError, positive, unknown
+from don_gym.errors import InputError, positive
 
 __all__ = ["Table", "read_log", "read_table", "split_runs"]
 
-Names = str | Sequence[str] | None
 _PLACEHOLDERS = (-999.0, -999.9, -999.25, -9999.0, -99999.0, 9999.0, 99999.0, 9.9e37, -9.9e37, 9.91e37)
 
 
 def read_log(
     paths: Any,
     *,
-    time: str | None = None,
+    time: Names = None,
     dt: float | None = None,
     state: Names = (),
     action: Names = (),
@@ -50,7 +48,8 @@ def read_log(
     Args:
         paths: a CSV, TSV, xlsx, Parquet, npz or mat file, a data frame, a dict of arrays, a Minari data
             set (the object, its folder or its local id), or a list of these. Ten million rows at most.
-        time: the time column: numbers, epoch numbers, date-times or clock times.
+        time: the time column: numbers, epoch numbers, date-times or clock times. For a date column and a
+            clock column, both names: ``["Date", "Time"]`` or ``"Date,Time"``.
         dt: the seconds between rows, in place of ``time``.
         state, action: a column's name, or a list of names. Optional for Minari.
         time_unit: of a time column of numbers: "ns", "us", "ms", "s", "min", "h" or "d".
@@ -60,7 +59,7 @@ def read_log(
         sheet: a sheet's name, or its number from 1.
         max_gap: the longest step in seconds that does not split a run. By default ten times the steps nearby.
     """
-    request = _request(time, dt, state, action, time_unit, date_format, decimal, encoding, sheet)
+    request = make_request(time, dt, state, action, time_unit, date_format, decimal, encoding, sheet)
     max_gap = None if max_gap is None else positive("max_gap", max_gap)
     sources = list(paths) if isinstance(paths, list | tuple | Iterator) else [paths]
     if not sources:
@@ -103,7 +102,7 @@ def read_log(
 def read_table(
     source: Any,
     *,
-    time: str | None = None,
+    time: Names = None,
     dt: float | None = None,
     state: Names = (),
     action: Names = (),
@@ -114,60 +113,8 @@ def read_table(
     sheet: str | int | None = None,
 ) -> Table:
     """Every data row of one source, incomplete ones too. The arguments are ``read_log``'s."""
-    return _read(source, _request(time, dt, state, action, time_unit, date_format, decimal, encoding, sheet))
-
-
-def _names(label: str, names: Any) -> tuple[str, ...]:
-    listed = (
-        ()
-        if names is None
-        else tuple(names)
-        if np.iterable(names) and not isinstance(names, str)
-        else (names,)
-    )
-    if isinstance(names, set | frozenset) or not all(
-        isinstance(n, str | int) and str(n).strip() for n in listed
-    ):
-        raise InputError(f"{label} must be a column's name or a list of names, not {names!r:.80}.")
-    return tuple(str(name).strip() for name in listed)
-
-
-def _request(
-    time: str | None,
-    dt: float | None,
-    state: Names,
-    action: Names,
-    time_unit: str | None,
-    date_format: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | int | None,
-) -> Request:
-    if time is not None and dt is not None:
-        raise InputError("Give --time COLUMN or --dt SECONDS, not both.")
-    times, states, actions = _names("time", time), _names("state", state), _names("action", action)
-    if len(times) > 1:
-        raise InputError(f"time must name one column, not {time!r}.")
-    for name in states + actions:
-        if (states + actions).count(name) > 1:
-            raise InputError(f"The column {name!r} is named twice among the states and inputs.")
-    if time_unit is not None and str(time_unit).casefold() not in SECONDS:
-        raise unknown("--time-unit", time_unit, UNITS)
-    if date_format is not None and date_format not in ORDERS and "%" not in str(date_format):
-        raise InputError(
-            f"--date-format must be dmy, mdy, ymd or a format like '%d/%m/%Y', not {date_format!r}."
-        )
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
-    if encoding is not None:
-        try:
-            "".encode(codecs.lookup(encoding).name)
-        except (LookupError, TypeError):
-            raise InputError(f"Unknown --encoding {encoding!r}. Examples: utf-8, utf-16, cp1252.") from None
-    dt = None if dt is None else positive("dt", dt)
-    unit = None if time_unit is None else SECONDS[time_unit.casefold()]
-    return Request(
-        times[0] if times else None, dt, states, actions, unit, date_format, decimal, encoding, sheet
+    return _read(
+        source, make_request(time, dt, state, action, time_unit, date_format, decimal, encoding, sheet)
     )
 
 
@@ -211,7 +158,7 @@ def _read(source: Any, request: Request, number: str = "") -> Table:
         cells = arrays.read_mapping(f"arrays{number}", source, request)
     else:
         raise InputError(
-            f"A log is a path, a data frame, a dict of arrays or a Minari data set, not {type(source).__name__}."
+            f"A log is a path, data frame, dict of arrays or Minari data set, not {type(source).__name__}."
         )
     return _to_table(cells, request)
 
@@ -255,6 +202,7 @@ def _to_table(cells: Cells, request: Request) -> Table:
     check_size(cells.name, rows)
     if rows == 0:
         raise InputError(f"{cells.name} has names for its columns, but no rows of data.")
+    cells = join_date(cells, request)
     time, notes = to_seconds(cells, request) if request.dt is None else (np.arange(rows) * request.dt, [])
 
     def block(wanted: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:
@@ -284,13 +232,13 @@ def _to_table(cells: Cells, request: Request) -> Table:
 
 
 def _placeholders(cells: Cells, name: str, values: np.ndarray) -> list[str]:
-    """A note on values such as -9999, which loggers write for no reading, where they lie far from the rest."""
+    """A note on values far from the rest that loggers write for no reading, such as -9999."""
     marked = np.isin(values, _PLACEHOLDERS)
     rest = np.abs(values[~marked & ~np.isnan(values)]) if marked.any() else ()
     if len(rest) == 0 or np.abs(values[marked]).min() < 2 * np.max(rest):
         return []
     row = np.argmax(marked)
     return [
-        f"{cells.name}: kept {counted(marked.sum(), 'value')} such as {values[row]:g} in {name!r}, the first at "
-        f"{cells.place} {cells.line[row]}. If that stands for no reading, empty those cells."
+        f"{cells.name}: kept {counted(marked.sum(), 'value')} such as {values[row]:g} in {name!r}, "
+        f"the first at {cells.place} {cells.line[row]}. If that stands for no reading, empty those cells."
     ]

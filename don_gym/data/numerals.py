@@ -19,7 +19,8 @@ MISSING = frozenset(
 )
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _OTHER = {".": ",", ",": "."}
-_SPELLINGS = str.maketrans({"−": "-", "d": "e", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789+-.,e"}
+_SPELLINGS = _FULL_WIDTH | str.maketrans("−d’\xa0\u202f\u2009", "-e'   ")
 # By decimal mark: a number, with its thousands perhaps grouped by the other mark, a space or an apostrophe.
 _NUMBER = {
     mark: re.compile(
@@ -51,33 +52,34 @@ def is_number(cell: str) -> bool:
 
 def _decimal_mark(cells: Cells, name: str, text: np.ndarray) -> str:
     """The column's decimal mark: by its own cells, else by the rest of the file, else an error."""
-    commas = _has(text, ",")
     others = [column for column in cells.columns.values() if column.dtype == TEXT]
 
     def file_proves(mark: str) -> bool:
         return _proves(cells.sample, mark) or any(_proves(c[_has(c, mark)], mark) for c in others)
 
-    if not commas.any() and _proves(text[:100], "."):
+    def file_groups(mark: str) -> bool:
+        return _proves((cell for cell in cells.sample if _OTHER[mark] in cell), mark)
+
+    commas = _has(text, ",")
+    if not commas.any() and (_proves(text[:100], ".") or not file_proves(",")):
         return "."
     marked = {",": commas, ".": _has(text, ".")}
     proved = [mark for mark in ".," if _proves(text[marked[","] | marked["."]], mark)]
     if proved:
         mark = max(proved, key=lambda mark: marked[mark].sum())
         other = _OTHER[mark]
-        # Among 1.25 and 1.5, a lone 1,375 is a slip as likely as a thousand, unless 1,375.5 shows the habit.
+        # Among 1.25 and 1.5, a lone 1,375 may be a slip or a thousand, unless 1,375.5 shows the habit.
         doubtful = marked[other] & ~marked[mark] & (np.strings.count(text, other) == 1)
         if (marked[","] & marked["."]).any() or not marked[mark].any():
             return mark
     else:
         mark = "," if commas.any() else "."
         other, doubtful = _OTHER[mark], marked[mark]
-        if not doubtful.any():
-            return "."
-        if not marked[other].any():
+        if doubtful.any() and not marked[other].any():
             same, opposite = file_proves(mark), file_proves(other)
-            if not opposite and (same or mark == "." or cells.separator == ";"):
+            if not opposite and (same or cells.separator == ";"):
                 return mark
-            if opposite and not same and mark == "," and cells.separator == ",":
+            if opposite and not same and (file_groups(other) or mark == cells.separator):
                 return other
     for row in np.flatnonzero(doubtful):
         if all(pattern.fullmatch(_tidy(text[row])) for pattern in _NUMBER.values()):

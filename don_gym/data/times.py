@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 from decimal import Context, Decimal
 
 import numpy as np
@@ -26,6 +27,24 @@ SECONDS = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *
 # The seconds from 1970 to 1990 and to 2100.
 _EPOCH = (6.3e8, 4.1e9)
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+def join_date(cells: Cells, request: Request) -> Cells:
+    """Put the date column's cells in front of the time column's."""
+
+    def written(name: str) -> list[str]:
+        column = cells.columns[name]
+        text = (
+            "" if pd.isna(cell) else str(cell).strip()
+            for cell in pd.Series(column.tolist() if column.dtype == TEXT else column)
+        )
+        return ["" if cell.casefold() in MISSING else cell for cell in text]
+
+    if request.date is None or request.time is None:
+        return cells
+    pairs = zip(written(request.date), written(request.time), strict=True)
+    joined = [f"{day.removesuffix(' 00:00:00')} {clock}" if day and clock else "" for day, clock in pairs]
+    return replace(cells, columns={**cells.columns, request.time: np.array(joined, TEXT)})
 
 
 def to_seconds(cells: Cells, request: Request) -> tuple[np.ndarray, list[str]]:
@@ -125,10 +144,12 @@ def _unit(cells: Cells, low: float, high: float) -> tuple[str, str]:
     for unit in ("ms", "us", "ns"):
         if _EPOCH[0] < low * UNITS[unit] and high * UNITS[unit] < _EPOCH[1]:
             return unit, f"as {unit} since 1970, going by its size. {fix}"
-    if stated := cells.time_unit or bracketed:
+    if low >= 36_526 and high < 55_000:
+        if "date" in label.casefold():
+            return "d", f"as a spreadsheet's days since 1900. {fix}"
+        return "s", "as seconds. If it holds a spreadsheet's dates, which count days, give --time-unit d."
+    if stated := (cells.time_unit or bracketed).strip("-"):
         return "s", f"as seconds, since {shown(stated)} is no unit of time known here. {fix}"
-    if low >= 36_526 and high < 55_000 and "date" in label.casefold():
-        return "d", f"as a spreadsheet's days since 1900. {fix}"
     return "s", ""
 
 

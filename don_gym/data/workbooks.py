@@ -16,7 +16,7 @@ from don_gym.errors import InputError, unknown
 
 def read_workbook(path: Path, request: Request) -> Cells:
     """The columns asked for, from the one sheet that has them. Formulas give their saved values."""
-    openpyxl = require("openpyxl", "excel", str(path))
+    openpyxl = require("openpyxl", "don_gym[excel]", str(path))
     with path.open("rb") as file, warnings.catch_warnings():
         # They are about styles and extensions, none of which is read.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -65,18 +65,18 @@ def _read_sheet(name: str, sheet: Any, header: Header, request: Request) -> Cell
     chosen, unit, notes = describe(name, "row", header, request)
     body = Body(name, "row", header, request)
     columns: dict[str, list[Any]] = {key: [] for key in chosen}
-    footers = {}
+    footers, sample = {}, []
     for number, row in enumerate(
         sheet.iter_rows(min_row=header.start + 1, values_only=True), header.start + 1
     ):
-        if not any(isinstance(cell, int | float) for cell in row):
+        if not any(isinstance(cell, int | float) for cell in row) or isinstance(row[0], str):
             cells = _text(row)
             if body.skips(cells, number) or COMMENT.match(cells[0]):
                 continue
             if body.is_footer(cells):
                 footers[number] = cells
-        elif isinstance(row[0], str) and COMMENT.match(row[0]):
-            continue
+        if len(body.line) < 50:
+            sample += [cell for cell in row if isinstance(cell, str)]
         body.line.append(number)
         for key, index in chosen.items():
             columns[key].append(row[index] if index < len(row) else None)
@@ -89,6 +89,7 @@ def _read_sheet(name: str, sheet: Any, header: Header, request: Request) -> Cell
         place="row",
         time_label=header.labels[chosen[request.time]] if request.time else "",
         time_unit=unit,
+        sample=sample,
         restarts=body.breaks(),
         notes=(*notes, *body.notes()),
     )
