@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from don_gym.data.columns import TEXT, Cells, Request, check_size, matches, require, resolve
+from don_gym.data.columns import TEXT, Cells, Request, check_size, matches, require, resolve, split_unit
 from don_gym.errors import InputError
 
 Shapes = list[tuple[str, tuple[int, ...]]]
@@ -41,7 +41,8 @@ def _select(name: str, shapes: Shapes, load: Callable[[int], Any], request: Requ
             labels[hits[0]] = labels[hits[0]].rpartition(".")[2]
     chosen = resolve(name, request.names, labels)
 
-    columns, parts, loaded = {}, {}, {}
+    columns: dict[str, np.ndarray] = {}
+    parts, loaded = {}, {}
     for key, position in chosen.items():
         index, sizes, axis, column = targets[position]
         if len(sizes) > 2 or (len(sizes) == 2 and column is None and key == request.time):
@@ -62,7 +63,8 @@ def _select(name: str, shapes: Shapes, load: Callable[[int], Any], request: Requ
         raise InputError(f"{name}: the columns need the same number of rows, but {found}.")
     rows = len(next(iter(columns.values())))
     label = labels[chosen[request.time]] if request.time else ""
-    return Cells(name, columns, np.arange(rows), place="index", time_label=label, parts=parts)
+    units = {key: split_unit(labels[position])[1] for key, position in chosen.items()}
+    return Cells(name, columns, np.arange(rows), place="index", time_label=label, units=units, parts=parts)
 
 
 def _plain(values: Any) -> np.ndarray:

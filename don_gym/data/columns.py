@@ -45,7 +45,8 @@ class Cells:
     Attributes:
         columns: (N,) numbers, date-times, text or mixed objects, under the names asked for.
         line: (N,), where each row stands in the source.
-        time_label: the time column's own name, and ``time_unit`` its cell in a row of units.
+        time_label: the time column's own name.
+        units: what the header or a row of units says of each column.
         parts: for a name that stands for a matrix, the names of its columns.
         sample: some cells of the other columns, which show the file's decimal mark.
         separator: between the cells of a text file.
@@ -56,7 +57,7 @@ class Cells:
     line: np.ndarray
     place: str = "line"
     time_label: str = ""
-    time_unit: str = ""
+    units: Mapping[str, str] = field(default_factory=dict)
     parts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     sample: Sequence[str] = ()
     separator: str = ""

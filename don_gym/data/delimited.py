@@ -19,6 +19,7 @@ from don_gym.data.body import Body
 from don_gym.data.columns import TEXT, Cells, Request
 from don_gym.data.decoding import check_length, detect_encoding, read_lines
 from don_gym.data.header import COMMENT, HEAD_ROWS, Header, describe, find_header, trimmed
+from don_gym.data.numerals import is_number
 from don_gym.errors import InputError
 
 # In order of preference where two fit equally well. The space stands for any run of blanks.
@@ -36,7 +37,7 @@ def read_delimited(path: Path, request: Request) -> Cells:
         head = list(islice(lines, HEAD_ROWS + 20))
         separator, header = _find_layout(name, head, request)
         advice = " The file is not UTF-8: if names look garbled, give --encoding." if guessed else ""
-        chosen, unit, notes = describe(name, "line", header, request, advice)
+        chosen, units, notes = describe(name, "line", header, request, advice)
         check_length(path, header.start)
 
         body = Body(name, "line", header, request)
@@ -61,7 +62,7 @@ def read_delimited(path: Path, request: Request) -> Cells:
         {key: np.concatenate(blocks.pop(key))[: len(body.line)] for key in chosen},
         np.array(body.line),
         time_label=header.labels[chosen[request.time]] if request.time else "",
-        time_unit=unit,
+        units=units,
         sample=[cell for line in first_rows for cell in _split(line, separator)],
         separator=separator,
         restarts=body.breaks(),
@@ -154,7 +155,9 @@ def _cells(
     """The cells of the row that starts with ``line``; ``None`` for a comment."""
     if mark := _comment(line, separator):
         if any(cells := _split(line[mark:], separator)):
-            body.skips(cells, number)
+            is_row = len(cells) == len(body.header.labels) and all(map(is_number, cells))
+            if not body.skips(cells, number) and is_row and body.request.time is None:
+                body.tally("skipped", "commented-out row", ", taking its neighbours to be dt apart", number)
         return None
     if line.count('"') % 2 == 0:
         cells = _split(line if '"' in line else _REMARK.sub("", line), separator)

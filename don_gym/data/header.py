@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from don_gym.data.columns import Request, fold, matches, resolve, shown
+from don_gym.data.columns import Request, fold, matches, resolve, shown, split_unit
 from don_gym.data.numerals import MISSING
 from don_gym.data.times import SECONDS
 
@@ -101,7 +101,8 @@ def find_header(rows: Sequence[list[str]], commented: Sequence[bool], wanted: Se
         return best
 
     chosen = [i for hits in matches(wanted, best.labels).values() for i in hits]
-    start, between = best.start, {}
+    start = best.start
+    between: dict[int, list[str]] = {}
     for row in (i for i in filled if i > best.row):
         if not commented[row] and (len(between) >= 3 or not _precedes_data(rows[row], chosen)):
             break
@@ -123,16 +124,17 @@ def _score(labels: list[str], below: list[list[str]], wanted: Sequence[str]) -> 
 
 def describe(
     name: str, place: str, header: Header, request: Request, advice: str = ""
-) -> tuple[dict[str, int], str, list[str]]:
-    """The column of each name asked for, the time column's cell in the row of units, and notes."""
+) -> tuple[dict[str, int], dict[str, str], list[str]]:
+    """The column and the unit of each name asked for, and notes."""
     if header.start == header.row:
         advice += " No header was found, so the columns are numbered."
     chosen = resolve(f"{name}, {place} {header.row + 1}", request.names, header.labels, advice)
-    unit, notes = "", []
+    units, notes = {key: split_unit(header.labels[index])[1] for key, index in chosen.items()}, []
     for row, cells in header.between.items():
-        if request.time and chosen[request.time] < len(cells):
-            cell = cells[chosen[request.time]].strip("()[] ")
-            unit = cell if cell.casefold() in SECONDS or not unit else unit
+        for key, index in chosen.items():
+            cell = cells[index].strip("()[] -") if index < len(cells) else ""
+            if cell and (not units[key] or cell.casefold() in SECONDS):
+                units[key] = cell
         if not _is_units(cells):
             notes.append(f"{name}: took {place} {row + 1} for units, not data: {shown(' '.join(cells))}.")
-    return chosen, unit, notes
+    return chosen, units, notes

@@ -67,7 +67,8 @@ def read_log(
 
     parts, notes, rows, runs = [], [], 0, 0
     names: tuple[tuple[str, ...], tuple[str, ...]] | None = None
-    limits = []
+    limits: list[Any] = []
+    units: dict[str, str] = {}
     for number, source in enumerate(sources, 1):
         table = _read(source, request, f" {number}" if len(sources) > 1 else "")
         rows += len(table)
@@ -79,6 +80,11 @@ def read_log(
         names = found
         slices, said = split_runs(table, max_gap=max_gap)
         notes += [*table.notes, *said]
+        notes += [
+            f"{table.name}: {name!r} is in {unit}, but in {units[name]} in an earlier log. It was kept so."
+            for name, unit in table.units.items()
+            if units.setdefault(name, unit) != unit
+        ]
         if not slices:
             notes.append(f"{table.name}: gave no step from its {counted(len(table), 'row')}.")
             continue
@@ -228,6 +234,7 @@ def _to_table(cells: Cells, request: Request) -> Table:
         cells.restarts,
         cells.place,
         (*cells.notes, *notes),
+        units={name: cells.units[name] for name in state_names + action_names if cells.units.get(name)},
     )
 
 

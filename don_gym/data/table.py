@@ -1,6 +1,6 @@
 """The rows of one log, and the unbroken runs in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ class Table:
         place: what ``line`` counts: "line" in text and "row" in a sheet, from 1; "index" in arrays, from 0.
         notes: what the reader skipped or assumed.
         limits: (2, n), the states' hard stops, where the source knows them.
+        units: of the states and inputs whose header gives one. Their values are never converted.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Table:
     place: str = "line"
     notes: tuple[str, ...] = ()
     limits: np.ndarray | None = None
+    units: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.time)

@@ -109,7 +109,7 @@ def _from_numbers(
         since[rows] = np.fromiter((exact.subtract(Decimal(cell), origin) for cell in plain[rows]), float)
     elif column.dtype.kind in "iu" and high < 2**63:
         since = (column.astype(np.int64) - int(column[0])).astype(float)
-    unit, note = (request.time_unit, "") if request.time_unit else _unit(cells, low, high)
+    unit, note = (request.time_unit, "") if request.time_unit else _unit(cells, cells.units[name], low, high)
     factor = UNITS[unit]
     seconds = since * factor if factor >= 1 else since / round(1 / factor)
     return seconds, [f"{cells.name}: read the time column {name!r} {note}"] if note else []
@@ -128,15 +128,15 @@ def _compact_dates(values: np.ndarray, low: float, high: float) -> pd.Series | N
     return stamps if exact[present].all() else None
 
 
-def _unit(cells: Cells, low: float, high: float) -> tuple[str, str]:
+def _unit(cells: Cells, stated: str, low: float, high: float) -> tuple[str, str]:
     """The unit of a column of numbers, and the end of a note where it is not plainly seconds."""
-    label, bracketed = split_unit(cells.time_label)
+    label = split_unit(cells.time_label)[0]
     words = re.split(r"[\s_/.-]+|(?<=[a-z])(?=[A-Z])", label)
     # A name that is all unit, such as "day" or "h", may be a mere label. "millis" is not.
     suffix = words[-1] if len(words) > 1 or UNITS.get(SECONDS.get(label.casefold(), ""), 1) < 1 else ""
     fix = "--time-unit sets another unit."
-    for stated in (cells.time_unit, bracketed, suffix):
-        if unit := SECONDS.get(stated.casefold()):
+    for word in (stated, suffix):
+        if unit := SECONDS.get(word.casefold()):
             return (
                 unit,
                 "" if unit == "s" else f"in {unit}, as its header says, and converted it to seconds. {fix}",
@@ -148,7 +148,7 @@ def _unit(cells: Cells, low: float, high: float) -> tuple[str, str]:
         if "date" in label.casefold():
             return "d", f"as a spreadsheet's days since 1900. {fix}"
         return "s", "as seconds. If it holds a spreadsheet's dates, which count days, give --time-unit d."
-    if stated := (cells.time_unit or bracketed).strip("-"):
+    if stated.strip("-"):
         return "s", f"as seconds, since {shown(stated)} is no unit of time known here. {fix}"
     return "s", ""
 

@@ -62,7 +62,7 @@ def _choose_sheet(path: Path, sheets: list[Any], request: Request) -> tuple[Any,
 
 
 def _read_sheet(name: str, sheet: Any, header: Header, request: Request) -> Cells:
-    chosen, unit, notes = describe(name, "row", header, request)
+    chosen, units, notes = describe(name, "row", header, request)
     body = Body(name, "row", header, request)
     columns: dict[str, list[Any]] = {key: [] for key in chosen}
     footers, sample = {}, []
@@ -88,7 +88,7 @@ def _read_sheet(name: str, sheet: Any, header: Header, request: Request) -> Cell
         np.array(body.line),
         place="row",
         time_label=header.labels[chosen[request.time]] if request.time else "",
-        time_unit=unit,
+        units=units,
         sample=sample,
         restarts=body.breaks(),
         notes=(*notes, *body.notes()),

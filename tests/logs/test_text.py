@@ -203,3 +203,14 @@ def test_limit_is_exact_and_covers_all_files(saved, monkeypatch):
     assert len(read_log(saved(CLEAN), **NAMES)) == 3
     with pytest.raises(InputError, match="limit of 4 rows"):
         read_log([saved(CLEAN)] * 2, **NAMES)
+
+
+def test_units_that_differ_between_files_are_pointed_out(saved):
+    paths = [saved(CLEAN.replace("level", "level (m)")), saved(HEAD + "s,mm,l/s\n" + BODY, "other.csv")]
+    (note,) = read_log(paths, **NAMES).notes
+    assert "other.csv: 'level' is in mm, but in m in" in note
+
+
+def test_commented_out_row_is_pointed_out_without_a_time_column(saved):
+    (note,) = read_log(saved("x,u\n1,0\n# 2,0\n3,0\n"), dt=1, state="x").notes
+    assert "1 commented-out row" in note and "line 3" in note
