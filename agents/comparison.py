@@ -84,11 +84,10 @@ def compare(
 
     true, learned = (run_episodes(side, acting, episodes, seed) for side in (true_setup, setup))
     replayed = run_episodes(setup, _Replay(true.action), episodes, seed)
-    spread = true.state[1:][true.live].std(axis=0)
-    spread[spread == 0] = 1
-    drift = {"same_actions": _error_by_time(setup, true, replayed, spread)}
+    spread = _spread(true_setup, true)
+    drift = {"same_actions": _error_by_time(true_setup, true, replayed, spread)}
     if policy is not None and not setup.clock.agent_dt:  # else the two sides share no moments
-        drift["closed_loop"] = _error_by_time(setup, true, learned, spread)
+        drift["closed_loop"] = _error_by_time(true_setup, true, learned, spread)
     gap, size = _estimate(learned.returns - true.returns), abs(true.returns.mean())
     summary = {
         "format_version": FORMAT_VERSION,
@@ -96,6 +95,7 @@ def compare(
         "policy": None if policy is None else getattr(policy, "algo", type(policy).__name__),
         "episodes": int(episodes),
         "seed": int(seed),
+        "clock": vars(setup.clock) | {"function": setup.clock.function is not None},
         "true": _estimate(true.returns) | _endings(true),
         "surrogate": _estimate(learned.returns) | _endings(learned),
         "gap": gap | {"relative": float(abs(gap["mean"]) / size) if size else float("nan")},
@@ -167,9 +167,18 @@ def _endings(runs: Episodes) -> dict[str, float]:
     return {"decisions": float(runs.decisions.mean()), "terminated": float(runs.terminated.mean())}
 
 
-def _distance(setup: Setup, difference: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _spread(true_setup: Setup, true: Episodes) -> np.ndarray:
+    """Each state's standard deviation (n,). Whole turns of an angle would swell it, and flatter the model."""
+    states = true.state[1:][true.live]
+    for i in true_setup.model.angles:
+        states[:, i] = wrap(states[:, i] - np.angle(np.exp(1j * states[:, i]).mean()))
+    spread = states.std(axis=0)
+    return np.where(spread > 1e-12, spread, 1.0)
+
+
+def _distance(true_setup: Setup, difference: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """The largest error (...) among states (..., n), in units of their spreads."""
-    is_angle = np.isin(np.arange(len(spread)), TASKS[str(setup.name)].system.angles)
+    is_angle = np.isin(np.arange(len(spread)), true_setup.model.angles)
     return (np.abs(np.where(is_angle, wrap(difference), difference)) / spread).max(axis=-1)
 
 
@@ -178,11 +187,11 @@ def _band(errors: list[np.ndarray]) -> dict[str, list[float]]:
     return {"median": median, "p10": low, "p90": high}
 
 
-def _error_by_time(setup: Setup, true: Episodes, other: Episodes, spread: np.ndarray) -> dict[str, Any]:
+def _error_by_time(true_setup: Setup, true: Episodes, other: Episodes, spread: np.ndarray) -> dict[str, Any]:
     """At each of 100 times, over the episodes in which both sides then finish a step together."""
     steps = min(len(true.live), len(other.live))
     after = slice(1, steps + 1)
-    t, errors = true.t[after], _distance(setup, other.state[after] - true.state[after], spread)
+    t, errors = true.t[after], _distance(true_setup, other.state[after] - true.state[after], spread)
     together = true.live[:steps] & other.live[:steps] & np.isclose(t, other.t[after], rtol=1e-6, atol=0)
     times, found, columns = [], [], np.arange(t.shape[1])
     for time in np.linspace(0, t.max(), 101)[1:]:

@@ -8,7 +8,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from don_gym.agents.evaluation import bounded
 from don_gym.envs.setup import Setup
 
-_STEPS = {"sac": 160_000, "td3": 240_000, "ppo": 1_500_000}
+_STEPS = {"sac": 100_000, "td3": 100_000, "ppo": 800_000}
 _LONGER: dict[str, float] = {"CartPoleSwingUp": 2.0}
 """How much more training than the default a built-in task gets."""
 

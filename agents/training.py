@@ -37,6 +37,8 @@ def train(
     if algo not in ALGORITHMS:
         raise unknown("algorithm", algo, ALGORITHMS)
     seed, steps = whole("seed", seed, 0), None if steps is None else whole("steps", steps)
+    if algo == "mpc" and steps is not None:
+        raise InputError("mpc plans as it acts and is not trained, so it takes no steps.")
     setup = setup_of(env_id, **(env_kwargs or {}))
     if not setup.model.action_names:
         raise InputError("This model has no input, so there is nothing for a policy to control.")
@@ -48,8 +50,6 @@ def train(
     if algo == "mpc":
         from don_gym.agents.mpc import make_mpc
 
-        if steps is not None:
-            raise InputError("mpc plans as it acts and is not trained, so it takes no steps.")
         policy = make_mpc(setup, seed=seed, **settings)
     elif algo == "svg":
         from don_gym.agents.svg import train_svg

@@ -85,12 +85,12 @@ def comparison_page(summary: dict[str, Any], pairs: Pairs, animation: bytes) -> 
         html.heading("Side by side"),
         html.picture(animation, "The episode with the lowest true return."),
         html.heading("Trajectories"),
-        html.picture(_trajectories(pairs[:3], states, inputs), "The same episode, and the first others."),
+        html.picture(_trajectories(pairs[:3], states, inputs), "The episode above is on the left."),
         html.heading("Error against time and against dt"),
         html.picture(
             _errors(summary),
             "The largest error among the states, each in units of its standard deviation in the true "
-            "episodes: the median, and the band from 10 to 90 %. With the same actions nothing corrects "
+            "episodes: the median, and the band of the middle 80 percent. With the same actions nothing corrects "
             "an error, so near an unstable state it grows exponentially.",
         ),
         html.heading("Phase portraits"),
