@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from don_gym.data.faults import sample_faults
 from don_gym.data.sampling import sample_steps, uniform
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import unknown
+from don_gym.fitting.projection import Projection, project_steps
 from don_gym.fitting.steps import Effort, fit_steps
-from don_gym.systems import CARTPOLE, PENDULUM, PREDATOR_PREY
+from don_gym.systems import CARTPOLE, LORENZ, PENDULUM, PREDATOR_PREY
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Recipe:
 
     data: Callable[[np.random.Generator], Transitions]
     architecture: Architecture
-    effort: Effort
+    effort: Effort | Projection
 
 
 def _pendulum(rng: np.random.Generator) -> Transitions:
@@ -54,6 +56,16 @@ def _predator_prey(rng: np.random.Generator) -> Transitions:
     return sample_steps(PREDATOR_PREY, state, uniform([(0, 5)], len(state), rng), 0.075, rng)
 
 
+def _lorenz(rng: np.random.Generator) -> Transitions:
+    # The paper's box clips the tips of the attractor's wings.
+    state = uniform([(-22, 22), (-30, 30), (0, 55)], 20000, rng)
+    return sample_steps(LORENZ, state, np.zeros((len(state), 0)), 0.02, rng)
+
+
+def _generator(rng: np.random.Generator) -> Transitions:
+    return sample_faults(600, 50, 0.1, rng)
+
+
 RECIPES = {
     "pendulum": Recipe(
         _pendulum, Architecture(2, 1, angles=(0,), trunk_width=4, basis=4), Effort(iterations=250)
@@ -64,6 +76,12 @@ RECIPES = {
     "predator_prey": Recipe(
         _predator_prey, Architecture(2, 1, trunk_width=4, basis=4), Effort(iterations=250)
     ),
+    "lorenz": Recipe(_lorenz, Architecture(3, 0, width=192, depth=1, trunk_width=20, basis=7), Projection()),
+    "generator": Recipe(
+        _generator,
+        Architecture(2, 2, sensors=2, ignore=(0,), width=8, depth=1, trunk_width=3, basis=3),
+        Effort(iterations=30),
+    ),
 }
 
 
@@ -72,8 +90,10 @@ def fit_recipe(name: str, *, seed: int = 0, members: int = 1, iterations: int | 
     if name not in RECIPES:
         raise unknown("system", name, RECIPES)
     recipe = RECIPES[name]
-    effort = recipe.effort if iterations is None else replace(recipe.effort, iterations=iterations)
-    model = fit_steps(
-        recipe.data(np.random.default_rng(seed)), recipe.architecture, effort, members=members, seed=seed
-    )
+    data, effort = recipe.data(np.random.default_rng(seed)), recipe.effort
+    if isinstance(effort, Projection):  # takes no iterations, so any limit on them is met
+        model = project_steps(data, recipe.architecture, effort, members=members, seed=seed)
+    else:
+        effort = effort if iterations is None else replace(effort, iterations=iterations)
+        model = fit_steps(data, recipe.architecture, effort, members=members, seed=seed)
     return replace(model, recipe={"system": name, **model.recipe})

@@ -130,6 +130,12 @@ def stack(members: list[Weights]) -> Weights:
     return {name: np.stack([member[name] for member in members]) for name in members[0]}
 
 
+def held_out_error(model: Surrogate, check: Transitions) -> dict[str, Any]:
+    """A model's ``held_out`` field, from steps that it was not fitted to."""
+    error = model.step(check.state, check.action, check.dt, offsets=check.offsets) - check.next_state
+    return {"steps": len(check), "step_rmse": np.sqrt(np.mean(error**2, axis=0)).tolist()}
+
+
 def fit_steps(
     data: Transitions,
     architecture: Architecture,
@@ -165,16 +171,11 @@ def fit_steps(
             def member_report(done: float, status: str, before: int = i) -> None:
                 report(before + done, status)
 
-            fitted.append(
-                optimise(
-                    objective, initial_weights(a, rng), scaling, samples, held, effort, rng, member_report
-                )
-            )
+            weights = initial_weights(a, rng)
+            fitted.append(optimise(objective, weights, scaling, samples, held, effort, rng, member_report))
     recipe = {"loss": "single steps", "samples": len(data), "seed": int(seed), **asdict(effort)}
     model = Surrogate(a, scaling, stack(fitted), recipe=recipe, **described)
-    check = data[held]
-    error = model.step(check.state, check.action, check.dt, offsets=check.offsets) - check.next_state
+    held_out = held_out_error(model, data[held])
     if len(data) < SCARCE and effort.iterations:
         fitted = [polish(objective, weights, scaling, samples, rng) for weights in fitted]
-    held_out = {"steps": len(check), "step_rmse": np.sqrt(np.mean(error**2, axis=0)).tolist()}
     return replace(model, weights=stack(fitted), held_out=held_out)
