@@ -11,6 +11,25 @@ from don_gym.deeponet.stepper import Stepper
 from don_gym.errors import InputError, finite
 
 
+class DivergenceError(InputError):
+    """A prediction grew past every finite number."""
+
+
+def checked_times(times: ArrayLike) -> np.ndarray:
+    """``times`` as an array (T,), if they increase."""
+    t = finite("times", times)
+    if t.ndim != 1 or len(t) == 0 or (np.diff(t) <= 0).any():
+        raise InputError("times must be a list of one or more strictly increasing numbers.")
+    return t
+
+
+def checked_state(x: np.ndarray, time: float) -> np.ndarray:
+    """A predicted state, if it is finite. The next step would blame its caller's state instead."""
+    if not np.isfinite(x).all():
+        raise DivergenceError(f"The prediction diverged at t = {time:g}, far outside the model's domain.")
+    return x
+
+
 def rollout(
     stepper: Stepper,
     x0: ArrayLike,
@@ -20,9 +39,7 @@ def rollout(
     sensors: ArrayLike | None,
 ) -> np.ndarray:
     """See ``Surrogate.rollout``."""
-    t, x, a = finite("times", times), finite("The state", x0), stepper.architecture
-    if t.ndim != 1 or len(t) == 0 or (np.diff(t) <= 0).any():
-        raise InputError("times must be a list of one or more strictly increasing numbers.")
+    t, x, a = checked_times(times), finite("The state", x0), stepper.architecture
     if x.shape[-1:] != (a.states,):
         raise InputError(f"The state must have shape (..., {a.states}), not {x.shape}.")
     if sensors is None and callable(u) and a.sensors > 1:
@@ -34,9 +51,11 @@ def rollout(
     states = [x]
     for k, h in enumerate(np.diff(t)):
         action = read(k, x)
-        following = read(k + 1, stepper.step(x, action, h, None)) if corrects else None
+        following = None
+        if corrects:
+            following = read(k + 1, checked_state(stepper.step(x, action, h, None), t[k + 1]))
         x = stepper.step(x, action, h, method, None if fractions is None else fractions * h, following)
-        states.append(x)
+        states.append(checked_state(x, t[k + 1]))
     return np.stack([np.broadcast_to(states[0], x.shape), *states[1:]])
 
 

@@ -72,21 +72,22 @@ class Stepper:
     def _sensed(
         self, x: ArrayLike, u: ArrayLike | None, h: ArrayLike, offsets: ArrayLike, exact: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
-        """Like ``batched``, for readings. Runge-Kutta stages can use them all, whatever the model's sensors."""
+        """Like ``batched``, for readings. Runge-Kutta stages use them all, whatever the model's sensors."""
         a, readings, times = self.architecture, finite("The input", u), finite("offsets", offsets)
-        if times.ndim == 0 or readings.shape[-2:] != (times.shape[-1], a.inputs):
+        if times.shape[-1:] in ((), (0,)) or readings.shape[-2:] != (times.shape[-1], a.inputs):
             shapes = f"{readings.shape} and {times.shape}"
             raise InputError(
                 f"The input must have shape (..., k, {a.inputs}) and offsets (..., k), not {shapes}."
             )
         count = times.shape[-1]
-        state, flat, dt, shape = batched(
-            x, readings.reshape(*readings.shape[:-2], -1), h, a.states, count * a.inputs
-        )
+        flat = readings.reshape(*readings.shape[:-2], count * a.inputs)
+        # The offsets go first, since they alone may have the batch's shape.
+        state, _, _, shape = batched(x, times, h, a.states, count)
+        state, flat, dt, shape = batched(state.reshape(shape), flat, h, a.states, count * a.inputs)
         if not dt.all():
             raise InputError("A step with sensor offsets must have a positive length.")
         fractions = batched(state.reshape(shape), times, 0.0, a.states, count)[1] / dt[:, None]
-        profile = to_profile(flat.reshape(len(dt), count, -1), fractions, count if exact else a.sensors)
+        profile = to_profile(flat.reshape(len(dt), count, a.inputs), fractions, count if exact else a.sensors)
         return state, profile, dt, shape
 
     def _in_pieces(
@@ -102,7 +103,9 @@ class Stepper:
         for i in range(most):
             part = profile if most == 1 else part_of_profile(profile, i / pieces, (i + 1) / pieces)
             if method is None:
-                moved = flow(self._flow, x, part.reshape(len(x), -1), h / pieces)[0]
+                moved = flow(self._flow, x, part.reshape(len(x), part.shape[1] * part.shape[2]), h / pieces)[
+                    0
+                ]
             else:
                 inputs = (
                     read_profile(part, method.nodes[None])
