@@ -61,6 +61,7 @@ class Problem:
     """
 
     def __init__(self, objective: Objective, weights: Any, context: Any, samples: Any) -> None:
+        self.unravel: Callable[[Any], Any]
         flat, self.unravel = ravel_pytree(weights)
         self.objective, self.samples = objective, samples
         self.context = jax.device_put(context)

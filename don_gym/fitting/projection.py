@@ -22,6 +22,8 @@ from don_gym.fitting.scaling import branch_inputs, coverage, loss_times, scaling
 from don_gym.fitting.steps import held_out_error, held_out_rows, stack
 
 ROWS_AT_ONCE = 6000
+_CUTOFF = 1e-7
+"""Of the trunk's singular values. A closer match needs weights so large that rounding roughens τ."""
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,8 @@ def project_steps(
         raise InputError("A fit by projection needs the increment form, without mirror symmetry.")
     described, data = coverage(data, a), usable_steps(data, a.angles)
     scaling, held = scaling_of(data, a), held_out_rows(len(data), rng)
-    train, unit = data[~held], loss_times(data.dt)[~held, None]
+    train, dt, unit = data[~held], data.dt[~held, None], loss_times(data.dt)[~held, None]
     features = (a.encode(train.state, branch_inputs(train)) - scaling.center) / scaling.width
-    tau = chebvander(2 * train.dt / scaling.max_step - 1, a.basis - 1) * train.dt[:, None] / unit
     rates = (train.next_state - train.state) / (unit * scaling.scale)
 
     nodes, fitted = chebpts1(64)[:, None], []
@@ -57,11 +58,12 @@ def project_steps(
         weights = initial_weights(a, rng)
         for layer in ("u", "v", "hidden0"):
             weights[f"branch/{layer}/kernel"] *= projection.gain
-        polynomials = np.tile(chebvander(nodes[:, 0], a.basis - 1), a.states)
-        trunk = lstsq(_last_hidden(weights, "trunk", a.trunk_depth, nodes), polynomials, cond=1e-10)[0]
+        polynomials = chebvander(nodes[:, 0], a.basis - 1)
+        trunk = lstsq(_last_hidden(weights, "trunk", a.trunk_depth, nodes), polynomials, cond=_CUTOFF)[0]
+        tau = _last_hidden(weights, "trunk", a.trunk_depth, 2 * dt / scaling.max_step - 1) @ trunk * dt / unit
         branch = _ridge(_last_hidden(weights, "branch", a.depth, features), tau, rates, projection.ridge)
-        for net, layer in (("trunk", trunk), ("branch", branch)):
-            weights[f"{net}/out/kernel"], weights[f"{net}/out/bias"] = layer[:-1], layer[-1]
+        for net, last in (("trunk", np.tile(trunk, a.states)), ("branch", branch)):
+            weights[f"{net}/out/kernel"], weights[f"{net}/out/bias"] = last[:-1], last[-1]
         fitted.append(weights)
     recipe = {"loss": "single steps", "samples": len(data), "seed": int(seed), **asdict(projection)}
     model = Surrogate(a, scaling, stack(fitted), recipe=recipe, **described)

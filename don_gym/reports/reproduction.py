@@ -85,7 +85,8 @@ def _cells(table: Mapping[str, Any]) -> list[list[str]]:
 def _figure(plot: Sequence[Sequence[Mapping[str, Any]]]) -> Figure:
     figure = Figure(figsize=(11, 2.6 * len(plot) + 0.6), layout="constrained")
     grid, spare = figure.add_gridspec(len(plot), max(map(len, plot))), cycle(_COLOURS)
-    colours, handles = {"True": page.TRUE_COLOUR, "Ours": page.MODEL_COLOUR}, {}
+    colours = {"True": page.TRUE_COLOUR, "Ours": page.MODEL_COLOUR}
+    handles: dict[str, Any] = {}
     for i, row in enumerate(plot):
         for j, panel in enumerate(row):
             axes = figure.add_subplot(grid[i, j], yscale="log" if panel["log"] else "linear")
@@ -101,6 +102,6 @@ def _figure(plot: Sequence[Sequence[Mapping[str, Any]]]) -> Figure:
                     axes.margins(y=0.25)
                     axes.set_ylim(axes.get_ylim())
     figure.legend(
-        handles.values(), map(page.label, handles), loc="outside upper center", ncols=4, frameon=False
+        handles.values(), list(map(page.label, handles)), loc="outside upper center", ncols=4, frameon=False
     )
     return figure

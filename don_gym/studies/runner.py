@@ -157,7 +157,9 @@ def _combine(table: Table, runs: list[dict[str, Any]], judged: bool) -> dict[str
 
     rows = {}
     for label, first in runs[0].items():
-        row = {key: None if first[key] is None else np.median(numbers(label, key), axis=0) for key in first}
+        row: dict[str, Any] = {
+            key: None if first[key] is None else np.median(numbers(label, key), axis=0) for key in first
+        }
         row |= {"parameters": first["parameters"], "each_seed": numbers(label, "mean")}
         if judged and label in table.targets:
             target = table.targets[label]

@@ -19,6 +19,8 @@ from don_gym.systems import CARTPOLE, LORENZ, PENDULUM, PREDATOR_PREY, System
 TRUE, OURS, PAPER = "True", "Ours", "The paper's method"
 Methods = Mapping[str, tuple[Any, dict[str, Any]]]
 """For each row, a model and the options of its rollout."""
+_SHOWN = [1, 3, 10, 100]
+"""The steps at which the bounds are tabulated."""
 _LORENZ_START = np.array([0.0, 1.0, 1.0])
 
 
@@ -96,7 +98,7 @@ def pendulum(lab: Lab) -> Outcome:
 
 def small_steps(lab: Lab) -> Outcome:
     """The same models, at a step a thousandth of their longest."""
-    methods = {
+    methods: Methods = {
         f"{label}, {words}": (model, {"scheme": scheme})
         for label, (model, _) in _both(lab, "pendulum").items()
         for words, scheme in (("direct", "direct"), ("RK-2", "rk2"))
@@ -205,8 +207,8 @@ def bounds(lab: Lab) -> Outcome:
     for label, (bound, path) in cases.items():
         error = np.linalg.norm(path - truth, axis=1)
         rows[f"{label}, bound"], rows[f"{label}, measured"] = (
-            Row(bound[[1, 3, 10, 100]]),
-            Row(error[[1, 3, 10, 100]]),
+            Row(bound[_SHOWN].tolist()),
+            Row(error[_SHOWN].tolist()),
         )
         lines = {"Bound": bound, "Measured": error, "Size of the motion": np.full(len(times), size)}
         whole = Panel(

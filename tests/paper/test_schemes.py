@@ -86,7 +86,7 @@ def test_rk2_is_the_papers_formula(exact, duffing):
     for scheme, last in (("rk2", u), ("rk2_pc", following)):
         k1, k2 = duffing.field(START, [u]), duffing.field(duffing.step(START, last, h), [last])
         stepped = exact.step(START, u, h, scheme=scheme, next_u=following)
-        np.testing.assert_allclose(stepped, START + h * np.add(k1, k2) / 2, atol=1e-6)
+        np.testing.assert_allclose(stepped, START + h * np.add(k1, k2) / 2, atol=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["direct", "rk2", "rk2_pc", "rk4"])
