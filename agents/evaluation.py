@@ -56,7 +56,8 @@ def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Epi
     batch = Batch(bounded(setup), episodes)
     out = batch.outcome()
     batch.reset(out, range(seed, seed + episodes))
-    points = [(np.zeros(episodes), out.state[0], out.observation[0])]
+    seen, *_, info = batch.read(out)
+    points = [(info["t"], info["state"], seen)]
     steps = []
     live, terminated, memory = np.ones(episodes, bool), np.zeros(episodes, bool), None
     while live.any():
@@ -66,18 +67,18 @@ def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Epi
         action = np.reshape(action, (episodes, batch.actions))
         out = batch.outcome()
         batch.step(out, action, None, kernel.NEXT_STEP)
-        numbers, flags = out.numbers[0], out.flags[0]
+        seen, reward, ends, truncated, info = batch.read(out)
         points.append(
             (
-                np.where(live, numbers[kernel.TIME], t),
-                np.where(live[:, None], out.state[0], state),
-                np.where(live[:, None], out.observation[0], observation),
+                np.where(live, info["t"], t),
+                np.where(live[:, None], info["state"], state),
+                np.where(live[:, None], seen, observation),
             )
         )
-        reward = np.where(live, numbers[kernel.REWARD], 0)
-        steps.append((np.clip(action, -1, 1), reward, flags[kernel.IN_DOMAIN] | ~live, live))
-        terminated |= live & flags[kernel.TERMINATED]
-        live = live & ~(flags[kernel.TERMINATED] | flags[kernel.TRUNCATED])
+        reward = np.where(live, reward, 0)
+        steps.append((np.clip(action, -1, 1), reward, info["in_domain"] | ~live, live))
+        terminated |= live & ends
+        live = live & ~(ends | truncated)
     times, states, observations = map(np.array, zip(*points, strict=True))
     actions, rewards, inside, lives = map(np.array, zip(*steps, strict=True))
     returns = (np.exp(-setup.clock.discount_rate * times[:-1]) * rewards).sum(axis=0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,14 +11,17 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.seeding import np_random
 
 from don_gym.compute.dynamics import Dynamics, from_equations
+from don_gym.compute.jit import specialise
+from don_gym.compute.lanes import LANES
 from don_gym.compute.program import CODE
 from don_gym.deeponet.folding import compile_model
 from don_gym.envs import kernel
-from don_gym.envs.kernel import CompiledTask, Envs, Outcome
+from don_gym.envs.kernel import CompiledTask, Outcome
 from don_gym.envs.setup import Setup
 from don_gym.errors import InputError, finite
 from don_gym.systems.system import System
 
+Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 TRUE_TOLERANCE = 1e-10
 """The local error allowed to a true env's integrator."""
 
@@ -49,45 +53,49 @@ class Batch:
     """``size`` envs of one ``Setup``. A call that raises leaves them as they were."""
 
     def __init__(self, setup: Setup, size: int) -> None:
-        self.setup, self.size = setup, size
+        self.setup, self.size, self.started = setup, size, False
         self.states, (self.actions,) = len(setup.model.state_names), setup.action_space().shape
-        self.observed = setup.observation_space().shape[0]
-        self.envs = Envs(
-            state=np.zeros((size, self.states + len(setup.model.action_names))),
-            clock=np.zeros((size, 2)),
-            streams=np.random.default_rng().integers(2**64, size=(size, 2), dtype=np.uint64),
-            ended=np.zeros(size, bool),
-            orders=np.zeros((size, self.actions + 1)),
+        self.observed, self._padded = setup.observation_space().shape[0], -(-size // LANES) * LANES
+        self._envs = np.zeros(
+            (kernel.STATE + self.states + len(setup.model.action_names) + self.actions, self._padded)
         )
-        self.started = False
-        self.generators = [np.random.default_rng() for _ in range(size if setup.clock.function else 0)]
+        self._envs[kernel.LIVE, :size] = 1
+        self._streams = np.random.default_rng().integers(2**64, size=(2, self._padded), dtype=np.uint64)
+        """For each env, the random stream of its episodes, and that of its current episode."""
+        self._generators = [np.random.default_rng() for _ in range(size if setup.clock.function else 0)]
         """What each env hands to its dt function."""
         self._dynamics, self._task = _compile(setup)
-        self._prepare()
+        self._attach()
 
-    def _prepare(self) -> None:
-        task = self._task
-        lines = max(len(task.reward), len(task.observe), len(task.terminated)) + len(task.observe) + 6
-        self._arguments = (
+    def _attach(self) -> None:
+        task, rows = self._task, self._envs[:, : self.size]
+        self.ended, self.time, self._coming, self._dt = rows[kernel.ENDED : kernel.STATE]
+        parts = np.split(rows[kernel.STATE :].T, [self.states, len(task.domain[0])], axis=1)
+        self.state, self.input, self._action = parts
+        self._dt_given = True
+        lines = max(len(task.reward), len(task.observe), len(task.terminated), len(self._dynamics.code))
+        arguments = (
             self._dynamics,
             task,
-            self.envs,
-            *self._dynamics.workspace(lines + len(self._dynamics.code)),
+            self._envs,
+            self._streams,
+            *self._dynamics.workspace(lines + self.observed),
         )
-        self._action, self._dt = self.envs.orders[:, :-1], self.envs.orders[:, -1]
-        self._dt_given = True
+        self._call = partial(specialise(kernel.call, *arguments, self.outcome(), 0), *arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_call"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._prepare()  # copying loses the views, and the tiles' alignment
+        self._attach()  # copying cuts the views from their arrays
 
     def outcome(self, blocks: int = 1) -> Outcome:
-        """Fresh arrays for a call to fill."""
+        """Fresh arrays for a call to fill. Only their first ``size`` envs mean anything."""
         return Outcome(
-            np.empty((blocks, self.size, self.observed), np.float32),
-            np.empty((blocks, 5, self.size)),
-            np.empty((blocks, 3, self.size), bool),
-            np.empty((blocks, self.size, self.states)),
+            np.empty((blocks, self._padded, self.observed), np.float32),
+            np.empty((blocks, kernel.REACHED + self.states, self._padded)),
+            np.empty((blocks, 3, self._padded), np.uint8),
         )
 
     def reset(
@@ -110,16 +118,16 @@ class Batch:
         if any(not isinstance(seed, int | np.integer) or seed < 0 for seed in seeded.values()):
             raise InputError("A seed must be a whole number that is not negative.")
         for i, seed in seeded.items():
-            self.envs.streams[i, 0] = int(seed) % 2**64
-            if self.generators:
-                self.generators[i] = np_random(int(seed))[0]
+            self._streams[0, i] = int(seed) % 2**64
+            if self._generators:
+                self._generators[i] = np_random(int(seed))[0]
         if state is not None:
-            self.envs.state[picked, : self.states] = np.broadcast_to(state, (self.size, self.states))[picked]
-        ended = self.envs.ended & ~picked
-        self.envs.ended[:] = picked
-        kernel.call(*self._arguments, out, kernel.RESET if state is None else kernel.RESET_TO_STATE)
-        self.envs.ended[:], self.started = ended, True
-        if self.generators:
+            np.copyto(self.state, state, where=picked[:, None])
+        still_ended = self.ended * ~picked
+        self.ended[:] = picked
+        self._call(out, kernel.RESET if state is None else kernel.RESET_TO_STATE)
+        self.ended[:], self.started = still_ended, True
+        if self._generators:
             self._ask_clock(out, np.flatnonzero(picked))
 
     def step(self, out: Outcome, actions: Any, dt: Any, mode: int) -> None:
@@ -130,51 +138,47 @@ class Batch:
             self._action[:] = actions
         except (TypeError, ValueError):
             raise InputError(f"The action must hold numbers, not {actions!r}.") from None
-        if dt is not None or self._dt_given or self.generators:
+        if dt is not None or self._dt_given or self._generators:
             self._set_dt(dt)
-        bad = kernel.call(*self._arguments, out, mode)
-        if bad >= 0:
+        if not self._call(out, mode):
+            bad = np.argmin(np.isfinite(self._action).all(axis=1))
             whose = f" of env {bad}" if self.size > 1 else ""
             raise InputError(
                 f"The action{whose} must be finite, but has NaN or infinity: {self._action[bad]}."
             )
-        if self.generators:
-            self._ask_clock(out, np.flatnonzero(~self.envs.ended))
+        if self._generators:
+            self._ask_clock(out, np.flatnonzero(self.time < self.setup.clock.horizon))
 
     def _set_dt(self, dt: Any) -> None:
-        self._dt_given = dt is not None
-        if dt is None:
-            if self.generators and not (self.envs.clock[:, 1] > 0).all():
-                raise InputError("The dt function must return a positive, finite number of seconds.")
-            self._dt[:] = 0.0
-            return
-        steps = finite("dt", dt)
-        if steps.shape not in ((), (self.size,)) or not (steps > 0).all():
+        if dt is None and self._generators and not (self._coming > 0).all():
+            raise InputError("The dt function must return a positive, finite number of seconds.")
+        steps = 0.0 if dt is None else finite("dt", dt)
+        if dt is not None and (np.shape(steps) not in ((), (self.size,)) or not np.all(steps > 0)):
             raise InputError(f"dt must be positive: one number of seconds, or one for each env, not {dt!r}.")
-        self._dt[:] = steps
+        self._dt[:], self._dt_given = steps, dt is not None
 
     def _ask_clock(self, out: Outcome, which: np.ndarray) -> None:
         """Let the dt function plan the coming steps. A bad value is refused when its step is taken."""
-        clock, times = self.setup.clock, self.envs.clock
+        clock = self.setup.clock
         assert clock.function is not None
         for i in which:
-            dt = clock.function(self.generators[i], float(times[i, 0]))
-            times[i, 1] = (
-                dt if isinstance(dt, Real | np.ndarray) and np.ndim(dt) == 0 and 0 < dt < math.inf else 0.0
-            )
+            dt: Any = clock.function(self._generators[i], float(self.time[i]))
+            sound = isinstance(dt, Real | np.ndarray) and np.ndim(dt) == 0 and 0 < float(dt) < math.inf
+            self._coming[i] = dt if sound else 0.0
             if clock.observe_dt:
-                out.observation[0, i, -1] = min(times[i, 1], clock.horizon - times[i, 0])
+                out.observation[0, i, -1] = min(self._coming[i], clock.horizon - self.time[i])
 
-    def info(self, out: Outcome, block: int = 0) -> dict[str, np.ndarray]:
-        """The entries of ``info``, each with one row an env."""
-        numbers = out.numbers[block]
+    def read(self, out: Outcome, block: int = 0) -> Step:
+        """What Gymnasium's ``step`` returns, each with one row an env. These are views of ``out``."""
+        numbers, flags = out.numbers[block, :, : self.size], out.flags[block, :, : self.size].view(bool)
         info = {
             "t": numbers[kernel.TIME],
             "dt": numbers[kernel.DT],
             "discount": numbers[kernel.DISCOUNT],
-            "state": out.state[block],
-            "in_domain": out.flags[block, kernel.IN_DOMAIN],
+            "state": numbers[kernel.REACHED :].T,
+            "in_domain": flags[kernel.IN_DOMAIN],
         }
         if self.setup.is_ensemble:
             info["uncertainty"] = numbers[kernel.UNCERTAINTY]
-        return info
+        ends = flags[kernel.TERMINATED], flags[kernel.TRUNCATED]
+        return out.observation[block, : self.size], numbers[kernel.REWARD], *ends, info

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from don_gym.envs.batch import Batch
-from don_gym.envs.kernel import STEP
+from don_gym.envs.kernel import REACHED, STEP
 from don_gym.envs.rendering import RENDER_MODES, Screen, render_metadata
 from don_gym.envs.setup import make_setup
 from don_gym.errors import InputError
@@ -63,8 +63,8 @@ class Env(gym.Env[np.ndarray, np.ndarray]):
         self._screen = Screen(self.setup)
         self._shape, self._ensemble = self.action_space.shape, self.setup.is_ensemble
         self._out = out = self._batch.outcome()
-        self._observation, self._state = out.observation[0, 0], out.state[0, 0]
-        self._numbers, self._flags = out.numbers[0, :, 0], out.flags[0, :, 0]
+        self._observation, self._flags = out.observation[0, 0], out.flags[0, :, 0].view(bool)
+        self._numbers, self._state = np.split(out.numbers[0, :, 0], [REACHED])
 
     def __getstate__(self) -> bytes:
         # Through cloudpickle, since tasks and dt functions are often lambdas. A window is not copied.
@@ -77,7 +77,7 @@ class Env(gym.Env[np.ndarray, np.ndarray]):
     @property
     def last_input(self) -> np.ndarray:
         """The physical input (m,) of the last step."""
-        return self._batch.envs.state[0, len(self.state_names) :].copy()
+        return self._batch.input[0].copy()
 
     def to_input(self, action: Any) -> np.ndarray:
         """The physical inputs (..., m) that actions stand for."""

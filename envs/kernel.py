@@ -1,4 +1,7 @@
-"""The one compiled call that resets or steps any number of envs. A single env is a batch of one."""
+"""The one compiled call that resets or steps any number of envs. A single env is a batch of one.
+
+Arrays have the envs along their last axis, padded to whole tiles, so that all the work is on lanes.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,15 +10,19 @@ import numpy as np
 from don_gym.compute.functions import clip, exp
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import entry, inline, inner
-from don_gym.compute.lanes import LANES, fill, load, store, where
+from don_gym.compute.lanes import LANES, anywhere, fill, load, scatter, store, where
 from don_gym.compute.piece import copy_rows
+from don_gym.compute.random import scramble, tick, to_unit
 from don_gym.envs import integration
 from don_gym.envs.integration import advance, within_domain
 
 STEP, NEXT_STEP, SAME_STEP, RESET, RESET_TO_STATE = range(5)
-"""What a call does: step, with no autoreset or with one of two kinds; or reset the envs marked ``ended``."""
-REWARD, TIME, DT, DISCOUNT, UNCERTAINTY = range(5)
-"""The rows of ``Outcome.numbers``."""
+"""What a call does: step, with no autoreset or with one of two kinds; or reset the envs marked ENDED."""
+LIVE, ENDED, CLOCK, COMING, ORDERED, STATE = range(6)
+"""The rows of ``envs``: 1 except in the padding; 1 once an episode is over; the time; the coming dt, before
+the horizon shortens it; the caller's dt, or 0; and from STATE the state, the last input and the action."""
+REWARD, TIME, DT, DISCOUNT, UNCERTAINTY, REACHED = range(6)
+"""The rows of ``Outcome.numbers``; the state starts at REACHED."""
 TERMINATED, TRUNCATED, IN_DOMAIN = range(3)
 """The rows of ``Outcome.flags``."""
 
@@ -39,178 +46,174 @@ class CompiledTask(NamedTuple):
     quadrature: np.ndarray
 
 
-class Envs(NamedTuple):
-    """All that changes as N envs run."""
-
-    state: np.ndarray
-    """(N, n + m): the state, and the input that was last applied."""
-    clock: np.ndarray
-    """(N, 2): the time, and the coming step's dt before the horizon shortens it."""
-    streams: np.ndarray
-    """(N, 2) uint64: the random stream of the env's episodes, and that of the current episode."""
-    ended: np.ndarray
-    """(N,) bool."""
-    orders: np.ndarray
-    """(N, k + 1): the action, and the step's dt, or zero to leave that to the clock."""
-
-
 class Outcome(NamedTuple):
     """What a call reports. Under SAME_STEP a second block holds the ends of the episodes that were reset."""
 
     observation: np.ndarray
-    """(blocks, N, observed values) float32."""
+    """(blocks, envs, observed values) float32."""
     numbers: np.ndarray
-    """(blocks, 5, N)."""
+    """(blocks, 5 + n, envs)."""
     flags: np.ndarray
-    """(blocks, 3, N) bool."""
-    state: np.ndarray
-    """(blocks, N, n)."""
+    """(blocks, 3, envs) uint8."""
 
 
 @inline
-def _draw_bits(streams: Any, env: int, stream: int) -> Any:
-    """SplitMix64. A stream is one counter, so an env draws the same numbers alone as in any batch."""
-    streams[env, stream] += np.uint64(0x9E3779B97F4A7C15)
-    z = streams[env, stream]
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+def _get(array: Any, row: int, tile: int) -> Any:
+    return load(array, row * (array.shape[-1] // LANES) + tile)
 
 
 @inline
-def _uniform(streams: Any, env: int, low: float, high: float) -> float:
-    return low + (high - low) * (np.int64(_draw_bits(streams, env, 1) >> np.uint64(11)) * 2.0**-53)
+def _set(array: Any, row: int, tile: int, value: Any) -> None:
+    store(array, row * (array.shape[-1] // LANES) + tile, value)
 
 
-@inner
-def _restart(task: Any, envs: Any, env: int, keep_state: bool) -> None:
-    # Each episode has a stream of its own, so twins stay paired after episodes of unequal length.
-    envs.streams[env, 1] = _draw_bits(envs.streams, env, 0)
-    boxes, _, n = task.starts.shape
-    box = min(int(_uniform(envs.streams, env, 0.0, float(boxes))), boxes - 1)
-    for i in range(n):
-        drawn = _uniform(envs.streams, env, task.starts[box, 0, i], task.starts[box, 1, i])
-        envs.state[env, i] = envs.state[env, i] if keep_state else drawn
-    for i in range(n, envs.state.shape[1]):
-        envs.state[env, i] = (task.limits[0, i] + task.limits[1, i]) / 2
-    envs.clock[env, 0], envs.clock[env, 1] = (
-        0.0,
-        _uniform(envs.streams, env, task.spec[0].low, task.spec[0].high),
+@inline
+def _update(array: Any, row: int, tile: int, mask: Any, value: Any) -> None:
+    _set(array, row, tile, where(mask, value, _get(array, row, tile)))
+
+
+@inline
+def _draw(streams: Any, row: int, tile: int, mask: Any) -> Any:
+    counter = tick(_get(streams, row, tile))
+    _update(streams, row, tile, mask, counter)
+    return scramble(counter)
+
+
+@inline
+def _plan(rules: Any, envs: Any, streams: Any, tile: int, mask: Any) -> None:
+    _update(
+        envs,
+        COMING,
+        tile,
+        mask,
+        rules.low + (rules.high - rules.low) * to_unit(_draw(streams, 1, tile, mask)),
     )
 
 
 @inline
-def _shortened(dt: float, left: float) -> float:
-    return left if 0.0 < left < dt * (1 - 1e-6) else dt
+def _shortened(dt: Any, left: Any) -> Any:
+    return where((left > 0.0) & (left < dt * (1 - 1e-6)), left, dt)
+
+
+@inner
+def _restart(task: Any, envs: Any, streams: Any, memory: Any, tile: int, keep_state: bool) -> None:
+    ended, (boxes, _, n), first = _get(envs, ENDED, tile) > 0.0, task.starts.shape, tile * LANES
+    # Each episode has a stream of its own, so twins stay paired after episodes of unequal length.
+    _update(streams, 1, tile, ended, _draw(streams, 0, tile, ended))
+    store(memory, 0, to_unit(_draw(streams, 1, tile, ended)) * boxes)
+    for i in range(n):
+        store(memory, 1, to_unit(_draw(streams, 1, tile, ended)))
+        for lane in range(0 if keep_state else LANES):
+            if envs[ENDED, first + lane]:
+                low, high = task.starts[int(memory[0, lane]), 0, i], task.starts[int(memory[0, lane]), 1, i]
+                envs[STATE + i, first + lane] = low + (high - low) * memory[1, lane]
+    for i in range(n, task.domain.shape[1]):
+        _update(envs, STATE + i, tile, ended, (task.limits[0, i] + task.limits[1, i]) / 2)
+    _update(envs, CLOCK, tile, ended, 0.0)
+    _plan(task.spec[0], envs, streams, tile, ended)
+
+
+@inline
+def _take_orders(task: Any, envs: Any, streams: Any, tile: int, n: int, going: Any) -> Any:
+    """Turn the actions into inputs, and return the step's length: zero in the lanes that are not ``going``."""
+    rules, limits, m = task.spec[0], task.limits, task.domain.shape[1] - n
+    for i in range(n, n + m):
+        middle, half = (limits[1, i] + limits[0, i]) / 2, (limits[1, i] - limits[0, i]) / 2
+        _update(
+            envs, STATE + i, tile, going, middle + half * clip(_get(envs, STATE + m + i, tile), -1.0, 1.0)
+        )
+    dt, ordered = _get(envs, COMING, tile), _get(envs, ORDERED, tile)
+    if rules.agent_dt:
+        dt = rules.low + (rules.high - rules.low) / 2 * (
+            clip(_get(envs, STATE + n + 2 * m, tile), -1.0, 1.0) + 1.0
+        )
+    _plan(rules, envs, streams, tile, going)
+    return where(
+        going, _shortened(where(ordered > 0.0, ordered, dt), rules.horizon - _get(envs, CLOCK, tile)), 0.0
+    )
 
 
 @inner
 def _visit(
-    dynamics: Any, task: Any, envs: Any, memory: Any, net: Any, out: Any, first: int, mode: int
+    dynamics: Any, task: Any, envs: Any, streams: Any, memory: Any, net: Any, out: Any, tile: int, mode: int
 ) -> bool:
     """Reset or step one tile of envs, and report in block 0. Returns whether an episode has ended."""
-    spec, rules, limits = dynamics.spec[0], task.spec[0], task.limits
-    n, count = spec.states, min(LANES, len(envs.ended) - first)
-    m, observed = envs.state.shape[1] - n, limits.shape[1] - envs.state.shape[1]
-    # The last rows of memory pass values between the lanes and the arrays; the observation lies before them.
-    scratch = len(memory) - 6
-    results = scratch - observed
-
-    store(memory, scratch, 0.0)
-    for lane in range(count):
-        env = first + lane
-        if envs.ended[env] and mode != STEP and mode != SAME_STEP:
-            _restart(task, envs, env, mode == RESET_TO_STATE)
-        elif mode < RESET:
-            for i in range(n, n + m):
-                action = min(max(envs.orders[env, i - n], -1.0), 1.0)
-                envs.state[env, i] = (limits[1, i] + limits[0, i]) / 2 + (
-                    limits[1, i] - limits[0, i]
-                ) / 2 * action
-            dt = envs.orders[env, m + rules.agent_dt]
-            if dt == 0.0 and rules.agent_dt:
-                dt = rules.low + (rules.high - rules.low) * (min(max(envs.orders[env, m], -1.0), 1.0) + 1) / 2
-            memory[scratch, lane] = _shortened(dt or envs.clock[env, 1], rules.horizon - envs.clock[env, 0])
-            envs.clock[env, 1] = _uniform(envs.streams, env, rules.low, rules.high)
-    for i in range(n + m):
-        for lane in range(LANES):
-            memory[spec.values + i, lane] = envs.state[first + min(lane, count - 1), i]
+    spec, rules, limits, numbers = dynamics.spec[0], task.spec[0], task.limits, out.numbers
+    n, size, stepping = spec.states, task.domain.shape[1], mode < RESET
+    live, fresh = (
+        _get(envs, LIVE, tile) > 0.0,
+        _get(envs, ENDED, tile) > (1.0 if mode in (STEP, SAME_STEP) else 0.0),
+    )
+    if anywhere(fresh):
+        _restart(task, envs, streams, memory, tile, mode == RESET_TO_STATE)
+    going = live & ~fresh if stepping else live & ~live
+    asked = _take_orders(task, envs, streams, tile, n, going)
+    for i in range(size):
+        store(memory, spec.values + i, _get(envs, STATE + i, tile))
     copy_rows(memory, spec.values, spec.state, n)
 
-    inside, asked = within_domain(spec, task, memory), load(memory, scratch)
+    inside = within_domain(spec, task, memory)
     dt, reward, doubt, terminated, stayed = advance(dynamics, task, memory, net, asked)
     discount = exp(-rules.discount_rate * dt) if rules.discount_rate else fill(1.0)
     reward += where(terminated, rules.terminal_reward * discount, 0.0) - rules.uncertainty_penalty * doubt
+    time = _get(envs, CLOCK, tile) + dt
+    time = where(abs(time - rules.horizon) <= 2e-6 * dt, rules.horizon, time)
+    truncated = going & ~terminated & ((time >= rules.horizon) | (doubt > rules.uncertainty_limit))
+    _set(envs, CLOCK, tile, time)
+    _set(envs, ENDED, tile, terminated | truncated)
+
+    # A reset of some envs leaves what the step before it reported about the others.
+    changed = going | fresh
+    for row, value in ((TIME, time), (DT, dt), (DISCOUNT, discount), (UNCERTAINTY, doubt)):
+        _update(numbers, row, tile, changed, value)
+    _update(out.flags, IN_DOMAIN, tile, changed, inside & stayed)
+    if stepping:
+        _set(numbers, REWARD, tile, where(going, reward - rules.switch_cost, 0.0))
+        _set(out.flags, TERMINATED, tile, terminated)
+        _set(out.flags, TRUNCATED, tile, truncated)
     for i in range(n):
         state = load(memory, spec.state + i)
-        store(memory, spec.state + i, where(asked > 0.0, clip(state, limits[0, i], limits[1, i]), state))
-    copy_rows(memory, spec.state, spec.values, n)
+        state = where(going, clip(state, limits[0, i], limits[1, i]), state)
+        store(memory, spec.values + i, state)
+        _set(envs, STATE + i, tile, state)
+        _set(numbers, REACHED + i, tile, state)
+
+    observed, results = limits.shape[1] - size, len(memory) - out.observation.shape[2]
     run(task.observe, memory, spec.values, n + spec.inputs, results)
     for i in range(observed):
-        store(
-            memory, results + i, clip(load(memory, results + i), limits[0, n + m + i], limits[1, n + m + i])
-        )
-    values = (where(asked > 0.0, reward - rules.switch_cost, 0.0), dt, discount, doubt)
-    for i in range(4):
-        store(memory, scratch + i, values[i])
-    store(memory, scratch + 4, terminated)
-    store(memory, scratch + 5, inside & stayed)
-
-    any_ended = False
-    for lane in range(count):
-        env, taken, doubted = first + lane, memory[scratch + 1, lane], memory[scratch + 3, lane]
-        if mode >= RESET and not envs.ended[env]:
-            continue
-        time, over = envs.clock[env, 0] + taken, memory[scratch + 4, lane] > 0.0
-        time = rules.horizon if abs(time - rules.horizon) <= 2e-6 * taken else time
-        cut = not over and (time >= rules.horizon or doubted > rules.uncertainty_limit)
-        envs.clock[env, 0], envs.ended[env], any_ended = time, over or cut, any_ended or over or cut
-        out.numbers[0, REWARD, env], out.numbers[0, TIME, env] = memory[scratch, lane], time
-        out.numbers[0, DT, env], out.numbers[0, DISCOUNT, env] = taken, memory[scratch + 2, lane]
-        out.numbers[0, UNCERTAINTY, env], out.flags[0, IN_DOMAIN, env] = (
-            doubted,
-            memory[scratch + 5, lane] > 0.0,
-        )
-        out.flags[0, TERMINATED, env], out.flags[0, TRUNCATED, env] = over, cut
-        for i in range(n):
-            envs.state[env, i] = out.state[0, env, i] = memory[spec.state + i, lane]
-        for i in range(observed):
-            out.observation[0, env, i] = memory[results + i, lane]
-        if rules.observe_dt:
-            out.observation[0, env, observed] = _shortened(envs.clock[env, 1], rules.horizon - time)
-    return any_ended
+        store(memory, results + i, clip(load(memory, results + i), limits[0, size + i], limits[1, size + i]))
+    if rules.observe_dt:
+        store(memory, results + observed, _shortened(_get(envs, COMING, tile), rules.horizon - time))
+    width = out.observation.shape[2]
+    for i in range(width):
+        scatter(out.observation, tile * LANES * width + i, width, load(memory, results + i))
+    return anywhere(terminated | truncated)
 
 
 @inner
-def _keep_ends(out: Any, first: int, last: int) -> None:
-    for env in range(first, last):
-        for i in range(out.observation.shape[2]):
-            out.observation[1, env, i] = out.observation[0, env, i]
-        for i in range(out.state.shape[2]):
-            out.state[1, env, i] = out.state[0, env, i]
-        for i in range(out.numbers.shape[1]):
-            out.numbers[1, i, env] = out.numbers[0, i, env]
-        for i in range(out.flags.shape[1]):
-            out.flags[1, i, env] = out.flags[0, i, env]
+def _keep_ends(out: Any, tile: int) -> None:
+    for row in range(out.numbers.shape[1]):
+        _set(out.numbers, out.numbers.shape[1] + row, tile, _get(out.numbers, row, tile))
+    for row in range(out.flags.shape[1]):
+        _set(out.flags, out.flags.shape[1] + row, tile, _get(out.flags, row, tile))
+    width, tiles = out.observation.shape[2], out.observation.shape[1] // LANES
+    for row in range(tile * width, (tile + 1) * width):
+        store(out.observation, tiles * width + row, load(out.observation, row))
 
 
-def _call(dynamics: Any, task: Any, envs: Any, memory: Any, net: Any, out: Any, mode: int) -> int:
-    """Returns -1; or, having changed nothing, the index of an env whose orders are not finite."""
-    size = len(envs.ended)
-    for env in range(size if mode < RESET else 0):
-        for i in range(envs.orders.shape[1]):
-            if not np.isfinite(envs.orders[env, i]):
-                return env
-    for first in range(0, size, LANES):
-        if _visit(dynamics, task, envs, memory, net, out, first, mode) and mode == SAME_STEP:
-            last = min(first + LANES, size)
-            _keep_ends(out, first, last)
-            _visit(dynamics, task, envs, memory, net, out, first, np.int64(RESET))
-            for env in range(first, last):
-                out.numbers[0, REWARD, env] = out.numbers[1, REWARD, env]
-                out.flags[0, TERMINATED, env] = out.flags[1, TERMINATED, env]
-                out.flags[0, TRUNCATED, env] = out.flags[1, TRUNCATED, env]
-    return -1
+def _call(
+    dynamics: Any, task: Any, envs: Any, streams: Any, memory: Any, net: Any, out: Any, mode: int
+) -> bool:
+    """Returns False, having changed nothing, if an action is not finite."""
+    tiles = envs.shape[1] // LANES
+    for row in range((STATE + task.domain.shape[1]) * tiles, len(envs) * tiles if mode < RESET else 0):
+        if anywhere(~(abs(load(envs, row)) < np.inf)):
+            return False
+    for tile in range(tiles):
+        if _visit(dynamics, task, envs, streams, memory, net, out, tile, mode) and mode == SAME_STEP:
+            _keep_ends(out, tile)
+            _visit(dynamics, task, envs, streams, memory, net, out, tile, np.int64(RESET))
+    return True
 
 
 call = entry(_call, __file__, integration.__file__)

@@ -55,9 +55,7 @@ class Screen:
         """The current frame of one env of ``batch``."""
         if not batch.started:
             raise ResetNeeded("Call reset() before render().")
-        return draw_frame(
-            self.setup, *np.split(batch.envs.state[env], [batch.states]), batch.envs.clock[env, 0]
-        )
+        return draw_frame(self.setup, batch.state[env], batch.input[env], batch.time[env])
 
     def show(self, frame: np.ndarray, dt: float) -> None:
         """Show ``frame`` a time ``dt`` after the last one, but never wait longer than a quarter second."""

@@ -8,7 +8,6 @@ from stable_baselines3.common.vec_env import base_vec_env as base
 
 from don_gym.envs import kernel
 from don_gym.envs.batch import Batch
-from don_gym.envs.kernel import Outcome
 from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import Setup, setup_of
 from don_gym.errors import InputError, whole
@@ -39,8 +38,7 @@ class VecEnv(base.VecEnv):
         if seed is not None:
             self.seed(seed)
 
-    def _infos(self, out: Outcome, block: int = 0, rows: Any = slice(None)) -> list[dict[str, Any]]:
-        columns = self._batch.info(out, block)
+    def _infos(self, columns: dict[str, np.ndarray], rows: Any = slice(None)) -> list[dict[str, Any]]:
         values = (columns[key][rows].tolist() for key in ("t", "dt", "discount", "in_domain"))
         infos = [
             {
@@ -65,8 +63,9 @@ class VecEnv(base.VecEnv):
         self._batch.reset(out, self._seeds, None if given[0] is None else given)
         self._reset_seeds()
         self._reset_options()
-        self._returns[:], self._lengths[:], self.reset_infos = 0, 0, self._infos(out)
-        return out.observation[0]
+        observations, *_, info = self._batch.read(out)
+        self._returns[:], self._lengths[:], self.reset_infos = 0, 0, self._infos(info)
+        return observations
 
     def step_async(self, actions: np.ndarray) -> None:
         if np.shape(actions) != (shape := (self.num_envs, self._batch.actions)):
@@ -76,20 +75,18 @@ class VecEnv(base.VecEnv):
     def step_wait(self) -> base.VecEnvStepReturn:
         out = self._batch.outcome(2)
         self._batch.step(out, self._actions, None, kernel.SAME_STEP)
-        rewards, truncated = out.numbers[0, kernel.REWARD], out.flags[0, kernel.TRUNCATED]
-        dones, infos = out.flags[0, kernel.TERMINATED] | truncated, self._infos(out)
+        observations, rewards, terminated, truncated, columns = self._batch.read(out)
+        dones, infos = terminated | truncated, self._infos(columns)
         self._returns += rewards
         self._lengths += 1
         if len(ended := dones.nonzero()[0]):
-            for i, info in zip(ended, self._infos(out, 1, ended), strict=True):
-                info["terminal_observation"], info["TimeLimit.truncated"] = (
-                    out.observation[1, i],
-                    bool(truncated[i]),
-                )
+            last, *_, columns = self._batch.read(out, 1)
+            for i, info in zip(ended, self._infos(columns, ended), strict=True):
+                info["terminal_observation"], info["TimeLimit.truncated"] = last[i], bool(truncated[i])
                 info["episode"] = {"r": float(self._returns[i]), "l": int(self._lengths[i]), "t": info["t"]}
                 self.reset_infos[i], infos[i] = infos[i], info
             self._returns[ended], self._lengths[ended] = 0, 0
-        return out.observation[0], rewards.astype(np.float32), dones, infos
+        return observations, rewards.astype(np.float32), dones, infos
 
     def get_images(self) -> list[np.ndarray | None]:
         return [Screen(self.setup).draw(self._batch, i) for i in range(self.num_envs)]

@@ -50,7 +50,6 @@ class VectorEnv(gym.vector.VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._batch, self._mode = Batch(self.setup, num_envs), _MODES[mode]
         self._shape, self._all = self.action_space.shape, np.ones(num_envs, bool)
-        self._latest = np.zeros(self.observation_space.shape or (), np.float32)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -60,15 +59,11 @@ class VectorEnv(gym.vector.VectorEnv):
         if seeds is not None and len(seeds) != self.num_envs:
             raise InputError(f"Give one seed, or one for each of the {self.num_envs} envs, not {len(seeds)}.")
         options, out = options or {}, self._batch.outcome()
-        for array in out:
-            array.fill(0)
-        out.observation[0], mask = self._latest, options.get("reset_mask")
+        out.numbers[:], out.flags[:], mask = 0, 0, options.get("reset_mask")
         self._batch.reset(out, seeds, options.get("state"), mask)
         super().reset(seed=seed if isinstance(seed, int) else None)
-        self._latest[:] = out.observation[0]
-        return out.observation[0], _masked(
-            self._batch.info(out), self._all if mask is None else np.array(mask, bool)
-        )
+        observations, *_, info = self._batch.read(out)
+        return observations, _masked(info, self._all if mask is None else np.array(mask, bool))
 
     def step(
         self, actions: Any, dt: Any = None
@@ -77,24 +72,22 @@ class VectorEnv(gym.vector.VectorEnv):
         if np.shape(actions) != self._shape:
             raise InputError(f"The actions must have shape {self._shape}, not {np.shape(actions)}.")
         batch, same_step = self._batch, self._mode == kernel.SAME_STEP
-        if self._mode == kernel.STEP and batch.envs.ended.any():
+        if self._mode == kernel.STEP and batch.ended.any():
             raise gym.error.ResetNeeded(
                 "Autoreset is disabled: reset the envs that ended, with a reset_mask."
             )
         out = batch.outcome(1 + same_step)
         batch.step(out, actions, dt, self._mode)
-        self._latest[:] = out.observation[0]
-        terminated, truncated = out.flags[0, kernel.TERMINATED], out.flags[0, kernel.TRUNCATED]
-        info = _masked(batch.info(out), self._all)
+        observations, rewards, terminated, truncated, info = batch.read(out)
+        info = _masked(info, self._all)
         if same_step and (ended := terminated | truncated).any():
-            last = np.full(self.num_envs, None, object)
+            (seen, *_, ends), last = batch.read(out, 1), np.full(self.num_envs, None, object)
             for i in np.flatnonzero(ended):
-                last[i] = out.observation[1, i]
-            ends = batch.info(out, 1)
+                last[i] = seen[i]
             for array in ends.values():
                 array[~ended] = 0
             info |= _masked({"final_obs": last, "final_info": _masked(ends, ended)}, ended)
-        return out.observation[0], out.numbers[0, kernel.REWARD], terminated, truncated, info
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> Any:
         """One frame for each env."""

@@ -49,7 +49,7 @@ def _spread(context: Any, builder: Any, value: Any, source: Any, target: Lanes) 
     if source == target:
         return value
     if source == _MASK:
-        return builder.uitofp(value, vector)
+        return (builder.uitofp if isinstance(target.dtype, types.Float) else builder.zext)(value, vector)
     if isinstance(source, Lanes):
         return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
     index = ir.IntType(32)
@@ -126,7 +126,7 @@ def load(typing: Any, array: Any, row: Any) -> Any:
     """One row of a tile. The row is not checked."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, args), align=4)
+        return builder.load(_address(context, builder, signature.args, args), align=1)
 
     return Lanes(array.dtype)(array, row), lower
 
@@ -137,10 +137,25 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = _spread(context, builder, args[2], signature.args[2], Lanes(array.dtype))
-        builder.store(vector, _address(context, builder, signature.args, args), align=4)
+        builder.store(vector, _address(context, builder, signature.args, args), align=1)
         return context.get_dummy_value()
 
     return types.none(array, row, value), lower
+
+
+@intrinsic
+def scatter(typing: Any, array: Any, first: Any, stride: Any, value: Any) -> Any:
+    """Write the lanes to a contiguous array, ``stride`` entries apart. The flat indices are not checked."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _spread(context, builder, args[3], signature.args[3], Lanes(array.dtype))
+        address = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        for lane in range(LANES):
+            builder.store(builder.extract_element(vector, ir.IntType(32)(lane)), address)
+            address = builder.gep(address, [args[2]])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, value), lower
 
 
 @intrinsic

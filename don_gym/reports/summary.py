@@ -34,10 +34,32 @@ def describe_in_words(model: Surrogate) -> str:
         kind = "input" if i >= a.states else "angle" if i in a.angles else "hidden" if hidden else "state"
         covered = f"{low:.4g} to {high:.4g}" if np.isfinite(low) else "any value"
         lines.append(f"  {kind:<6} {name:<{max(map(len, names))}}  {covered}")
-    lines.append("Recipe: " + ", ".join(f"{key} {value}" for key, value in model.recipe.items()))
-    if "step_rmse" in model.held_out:
-        errors = zip(model.state_names, model.held_out["step_rmse"], strict=False)
-        lines.append(
-            "Held-out RMSE of one step: " + ", ".join(f"{name} {error:.2g}" for name, error in errors)
-        )
-    return "\n".join(lines)
+    stops = [
+        f"{name} {side} {limit:g}"
+        for side, limits in zip(("at least", "at most"), model.limits, strict=True)
+        for name, limit in zip(model.state_names, limits, strict=True)
+        if np.isfinite(limit)
+    ]
+    if stops:
+        lines.append("Hard stops: " + ", ".join(stops))
+    recipe = {key: f"{value:.4g}" if isinstance(value, float) else value for key, value in model.recipe.items()}
+    lines.append("Recipe: " + ", ".join(f"{key} {value}" for key, value in recipe.items() if value is not None))
+    return "\n".join([*lines, verdict_in_words(model)]).rstrip()
+
+
+def verdict_in_words(model: Surrogate) -> str:
+    """The held-out errors, for a log beside its baselines', and then any warnings."""
+    held, lines = model.held_out, []
+    if "step_rmse" in held:
+        errors = zip(model.state_names, held["step_rmse"], strict=False)
+        lines.append("Held-out RMSE of one step: " + ", ".join(f"{name} {error:.2g}" for name, error in errors))
+    if "rmse" in held:
+        names = model.state_names[: len(held["rmse"])]
+        width = max(map(len, names))
+        lines.append(f"Held-out RMSE of {held['windows']} rollouts of {held['horizon']:.3g} s:")
+        lines.append(f"  {'':<{width}}  {'this model':>12}  {'linear model':>12}  {'held state':>12}")
+        for name, *errors in zip(names, held["rmse"], held["linear_rmse"], held["hold_rmse"], strict=True):
+            lines.append(f"  {name:<{width}}" + "".join(f"  {error:>12.3g}" for error in errors))
+        if not held["warnings"]:
+            lines.append("The model beats both baselines on every output.")
+    return "\n".join([*lines, *(f"Warning: {warning}" for warning in held.get("warnings", ()))])

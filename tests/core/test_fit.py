@@ -1,0 +1,114 @@
+"""Collecting transitions, and fitting to them."""
+
+import tracemalloc
+from dataclasses import dataclass
+
+import gymnasium as gym
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import don_gym
+from don_gym import InputError, Transitions
+from don_gym.fitting.least_squares import Objective, Problem
+from don_gym.fitting.optimisers import levenberg_marquardt
+
+
+def test_collect_repeats_and_never_joins_episodes():
+    data, again, other = (don_gym.collect("TrueCartPole-v0", 300, seed=seed) for seed in (0, 0, 1))
+    np.testing.assert_equal(vars(data), vars(again))
+    assert not np.array_equal(data.action, other.action)
+    assert (data.next_state[:-1] != data.state[1:]).any(axis=1).sum() > 3
+    np.testing.assert_allclose(
+        data.next_state, don_gym.systems.CARTPOLE.step(data.state, data.action, data.dt), atol=1e-7
+    )
+    assert data.state_names == ("theta", "theta_dot", "p", "p_dot")
+
+
+def test_collect_from_envs_that_report_no_state_or_dt():
+    data = don_gym.collect(gym.make("Pendulum-v1"), 250, policy=lambda observation: np.float32([5]))
+    assert (data.state.shape, set(data.dt), set(data.action.ravel())) == ((250, 3), {0.05}, {2.0})
+    assert set(don_gym.collect("CartPole-v1", 20).action.ravel()) == {0, 1}
+
+
+def test_transitions_are_checked_and_saved(tmp_path):
+    x = np.arange(6.0).reshape(3, 2)
+    data = Transitions(x, None, 0.1, x + 1, run=[0, 0, 1], state_names=["a", "b"])
+    np.testing.assert_equal(vars(Transitions.load(data.save(tmp_path / "d"))), vars(data))
+    for arguments, cause in [
+        ((x, x[:2], 1, x), "action"),
+        ((x, x, [1, 0, 1], x), "row 1"),
+        ((x, x, 1, x * np.nan), "next_state"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            Transitions(*arguments)
+
+
+def linear_steps(count, inputs, dt, seed=0):
+    rng, system = np.random.default_rng(seed), np.zeros((2 + inputs, 2 + inputs))
+    system[:2] = np.array([[0, 1, 0.5, 0], [-4, -0.3, 1, -2]])[:, : 2 + inputs]
+    start, h = rng.uniform(-1, 1, (count, 2 + inputs)), rng.uniform(*dt, count)
+    reached = np.einsum("nij,nj->ni", expm(system * h[:, None, None]), start)
+    return start[:, :2], start[:, 2:], h, reached[:, :2]
+
+
+@pytest.mark.parametrize(("inputs", "dt"), [(0, (0, 0.3)), (2, (0.3, 0.3))])
+def test_fit_learns_a_matrix_exponential_at_every_dt_in_any_units(inputs, dt):
+    def in_units(x, u, h, reached):
+        return x * [1e4, 1e-5] + [300, 0], u * 50, h * 1e-6, reached * [1e4, 1e-5] + [300, 0]
+
+    model = don_gym.fit(Transitions(*in_units(*linear_steps(200, inputs, dt))), iterations=40, progress=False)
+    x, u, h, reached = in_units(*linear_steps(100, inputs, (0, 0.6), seed=1))
+    assert np.sqrt(np.mean(((model.step(x, u, h) - reached) / [1e4, 1e-5]) ** 2)) < 2e-3
+    assert not jax.config.jax_enable_x64
+
+
+def test_fit_repeats_under_a_seed_and_leaves_out_clipped_steps(capsys):
+    data = don_gym.collect(
+        "TruePendulum-v0", 400, seed=0, policy=lambda seen: np.sign(seen[2:]) * np.cos(9 * seen[:1]) ** 2
+    )
+    assert (np.abs(data.next_state[:, 1]) == 8).any()
+    model, again = (don_gym.fit(data, angles=["theta"], iterations=30) for _ in range(2))
+    np.testing.assert_equal(model.weights, again.weights)
+    np.testing.assert_allclose(model.step(data.state, data.action, data.dt), data.next_state, atol=5e-3)
+    assert "Fitting" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"angles": [2]}, "index 2"),
+        ({"angles": ["x9"]}, "Unknown state"),
+        ({"members": 0}, "members"),
+        ({"form": "x"}, "form"),
+        ({}, "at least 8"),
+    ],
+)
+def test_a_bad_fit_is_named(options, cause):
+    with pytest.raises(InputError, match=cause):
+        don_gym.fit(Transitions(*linear_steps(5, 1, (0.1, 0.2))), **options)
+
+
+@dataclass(frozen=True)
+class Waves(Objective):
+    def residual(self, weights, context, sample):
+        return (jnp.sin(context * sample[0]) @ weights - sample[1])[None]
+
+
+def test_sampled_levenberg_marquardt_finds_the_least_squares_solution_in_bounded_memory():
+    rng, count, size = np.random.default_rng(0), 30_000, 200
+    x, y, frequencies = rng.uniform(0, np.pi, count), rng.normal(size=count), np.arange(1.0, size + 1)
+    with jax.enable_x64():
+        problem = Problem(Waves(), np.zeros(size), frequencies, (x, y))
+        tracemalloc.start()
+        result = levenberg_marquardt(
+            problem, problem, np.zeros(size), rng, lambda *_: None, iterations=5, prior=0
+        )
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    np.testing.assert_allclose(
+        result.flat, np.linalg.lstsq(np.sin(np.outer(x, frequencies)), y)[0], atol=1e-5
+    )
+    assert peak < 8 * count * size / 4
