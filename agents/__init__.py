@@ -1,4 +1,4 @@
-"""Agents that train on a surrogate, the loop that learns a system from scratch, and comparison with the truth."""
+"""Agents that train on a surrogate, learning a system from scratch, and comparison with the truth."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -48,7 +48,8 @@ class Comparison:
         pairs = [(_trace(setup, true, i), _trace(setup, learned, i)) for i in shown]
         animation = _animate([side for side, _ in self._sides], pairs[0])
         page = report.comparison_page(self.summary, pairs, animation)
-        for path, content in zip(paths, (to_json(self.summary), animation, page), strict=True):
+        contents = to_json(self.summary).encode(), animation, page.encode()
+        for path, content in zip(paths, contents, strict=True):
             write_atomic(path, content)
         return paths[-1]
 

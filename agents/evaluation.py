@@ -58,7 +58,7 @@ def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Epi
     batch.reset(out, range(seed, seed + episodes))
     seen, *_, info = batch.read(out)
     points = [(info["t"], info["state"], seen)]
-    steps = []
+    steps: list[tuple[np.ndarray, ...]] = []
     live, terminated, memory = np.ones(episodes, bool), np.zeros(episodes, bool), None
     while live.any():
         t, state, observation = points[-1]

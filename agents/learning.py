@@ -97,7 +97,7 @@ def _run(
 ) -> Policy:
     steps, policy, setup = journal.steps, None, None
     curve = [point for point in _read_curve(folder) if point["steps"] < len(steps)]
-    # A resumed run first rebuilds its policy from the steps that it has, unless it was still acting at random.
+    # A resumed run first rebuilds its policy from its steps, unless it was still acting at random.
     resumed = [len(steps)] if len(steps) >= ends[0] else []
     for end in resumed + [end for end in ends if end > len(steps)]:
         rng = np.random.default_rng([seed, len(steps)])
@@ -115,7 +115,7 @@ def _run(
 
         report(end, f"true step {end}: fitting and training{_status(curve)}")
         new = steps[curve[-1]["steps"] if curve else 0 :]
-        surprise = _surprise(plant, setup, new) if setup else None
+        surprise: float | None = _surprise(plant, setup, new) if setup else None
         training_seed = _episode_seed(seed, end)
         model = refit(plant.transitions(steps), plant.angles, plant.step_range(steps), training_seed)
         setup = plant.setup(model, steps)

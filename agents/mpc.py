@@ -1,4 +1,4 @@
-"""mpc: planning by sampling (iCEM) on the compiled model, with short steps near the present and long ones beyond."""
+"""mpc: planning by sampling (iCEM) on the compiled model, in steps that grow with the distance ahead."""
 
 import math
 from dataclasses import asdict, dataclass, fields, replace
@@ -11,7 +11,7 @@ from don_gym.agents.evaluation import bounded
 from don_gym.agents.observer import Observer
 from don_gym.agents.policy import Policy
 from don_gym.agents.survey import survey
-from don_gym.compute.program import Instruction, Program
+from don_gym.compute.program import Program
 from don_gym.deeponet.schemes import Method, Tableau
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs import kernel
@@ -34,7 +34,7 @@ class Settings:
 
     Attributes:
         lookahead: the seconds that a plan covers; by default 30 of the env's usual steps.
-        knots: the actions in a plan. The first is held for a usual step, and each other for longer than the last.
+        knots: the actions in a plan. The first lasts a usual step, and each is longer than the last.
         samples, iterations: the plans tried at once, and how often the search narrows to the best of them.
     """
 
@@ -45,7 +45,7 @@ class Settings:
 
 
 def plan_steps(first: float, lookahead: float, knots: int) -> np.ndarray:
-    """(knots,) steps that start at ``first`` and grow geometrically to fill ``lookahead``, or else equal ones."""
+    """(knots,) steps that grow geometrically from ``first`` to fill ``lookahead``, or else equal ones."""
     if knots == 1 or lookahead <= first * knots * (1 + 1e-9):
         return np.full(knots, lookahead / knots)
     powers, most = np.arange(knots), (lookahead / first) ** (1 / (knots - 1))
@@ -151,8 +151,7 @@ class Planner:
 
 def _system(saved: dict[str, Any], *names_and_angles: list[Any]) -> System:
     """Known equations, from their traced form."""
-    lines = tuple(Instruction(op, tuple(args), value) for op, args, value in saved["instructions"])
-    program = Program(saved["inputs"], lines, tuple(saved["outputs"]))
+    program = Program.unpack(saved)
     system = System(program, *map(tuple, names_and_angles))
     vars(system)["program"] = program
     return system

@@ -68,7 +68,7 @@ class Plant:
         self.over, self._first = bool(terminated or truncated), False
         dt = positive("The env's dt", dt_of(self.env, info, self._dt))
         u = self.rules.to_input(action).tolist()
-        return Step(before.tolist(), u, dt, self.state.tolist(), float(reward), first)  # type: ignore[arg-type]
+        return Step(before.tolist(), u, dt, self.state.tolist(), float(reward), first)
 
     def _look(self, observation: Any, info: dict[str, Any]) -> None:
         convert = self.task.state_from if self.task else None

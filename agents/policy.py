@@ -12,7 +12,7 @@ from don_gym.agents.actor import Actor
 from don_gym.archive import read_archive, write_archive
 from don_gym.deeponet import storage
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.envs.clock import Clock
+from don_gym.envs.clock import TIMING, Clock
 from don_gym.envs.rules import Rules
 from don_gym.envs.setup import Setup
 from don_gym.errors import InputError, finite
@@ -64,9 +64,8 @@ class Policy:
     def env_kwargs(self) -> dict[str, Any]:
         """The timing that it was trained with, as arguments for ``gym.make``."""
         clock = self.clock
-        names = ("agent_dt", "observe_dt", "horizon", "discount_rate", "switch_cost")
         dt = clock.function or (clock.low if clock.low == clock.high else (clock.low, clock.high))
-        return {"dt": dt, **{name: getattr(clock, name) for name in names}}
+        return {name: dt if name == "dt" else getattr(clock, name) for name in TIMING}
 
     def predict(
         self,
@@ -75,7 +74,7 @@ class Policy:
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[np.ndarray, Any]:
-        """Stable-Baselines3's signature: float32 actions for one observation (d,) or many (N, d), and a state.
+        """SB3's signature: float32 actions for one observation (d,) or many (N, d), and a state.
 
         A planner's state is its last plan, which it improves on if you pass it back. Networks have none.
         """

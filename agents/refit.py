@@ -67,7 +67,7 @@ class _Regression:
         """For each state: the indices of the weights that it depends on, JᵀJ and Jᵀr."""
         u, v, gate, design, outer = self._forward(flat)
         slopes = np.hstack([gate * (1 - u * u), (1 - gate) * (1 - v * v), (u - v) * (1 - gate * gate)])
-        own, parts = design.shape[1], []
+        own, parts = design.shape[1], list[tuple[np.ndarray, ...]]()
         for i, weights in enumerate(outer):
             back = np.tile(self.basis @ weights[:, : self.width], 3) * slopes
             jacobian = np.hstack([(self.features[:, :, None] * back[:, None]).reshape(len(u), -1), design])

@@ -118,8 +118,8 @@ class SemiMDPSAC(_OffPolicy, SAC):
                 with torch.no_grad():
                     for target, weight in zip(trailing, weights, strict=True):
                         target.lerp_(weight, self.tau)
-                    for target, mean in zip(self.batch_norm_stats_target, self.batch_norm_stats, strict=True):
-                        target.copy_(mean)
+                    for kept, mean in zip(self.batch_norm_stats_target, self.batch_norm_stats, strict=True):
+                        kept.copy_(mean)
             self._n_updates += 1
             records.append((ent_coef.item(), actor_loss.item(), critic_loss.item()))
 

@@ -51,7 +51,7 @@ def _run(program: Program, widths: Any, arguments: tuple[jax.Array, ...], blend:
         jump = jax.lax.stop_gradient(jnp.nan_to_num(a - b, posinf=0, neginf=0))
         return jnp.where(holds, a, b) + (truth(condition) - holds) * jump
 
-    override = {
+    override: dict[str, Callable[..., Any]] = {
         "less": comparison(jnp.less),
         "less_equal": comparison(jnp.less_equal),
         "logical_and": lambda a, b: truth(a) * truth(b),

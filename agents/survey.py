@@ -75,4 +75,6 @@ def _all_over(
                 box[side, i] = line[ended.argmax(), i]
             elif i in angles:
                 box[side, i], shrink[:, i] = line[-1, i], 1
-    return np.clip(middle + shrink * (rng.uniform(*box, shrink.shape) - middle), *rules.state_limits)
+    return np.clip(
+        middle + shrink * (rng.uniform(box[0], box[1], shrink.shape) - middle), *rules.state_limits
+    )

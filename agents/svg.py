@@ -122,7 +122,7 @@ def _jax_form(setup: Setup, land: Survey) -> jax_env.JaxEnv:
 
 def _units(setup: Setup, land: Survey, lookahead: float, rng: np.random.Generator) -> Units:
     rules, clock, x, angles = setup.rules, setup.clock, land.states, setup.model.angles
-    u = rng.uniform(*rules.action_limits, (len(x), rules.action_limits.shape[1]))
+    u = rules.to_input(rng.uniform(-1, 1, (len(x), rules.action_limits.shape[1])))
     seen = np.clip(rules.observe(x), *rules.observation_limits)
     if clock.observe_dt:
         seen = np.column_stack([seen, rng.choice(land.steps, len(x))])

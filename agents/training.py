@@ -43,8 +43,7 @@ def train(
     if not setup.model.action_names:
         raise InputError("This model has no input, so there is nothing for a policy to control.")
     if tensorboard is not None:
-        if find_spec("tensorboard") is None:
-            raise InputError("TensorBoard logs need the extra: pip install 'don_gym[tensorboard]'.")
+        require_tensorboard()
         tensorboard = claim(tensorboard, overwrite=True, folder=True)
 
     if algo == "mpc":
@@ -62,6 +61,14 @@ def train(
     if tensorboard is not None:
         _write_curve(policy, tensorboard)
     return policy
+
+
+def require_tensorboard() -> None:
+    """Say so before training if logs cannot be written."""
+    if find_spec("tensorboard") is None:
+        raise InputError(
+            "TensorBoard logs need the tensorboard extra of don_gym, or `pip install tensorboard`."
+        )
 
 
 def _write_curve(policy: Policy, folder: Path) -> None:

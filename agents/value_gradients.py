@@ -188,7 +188,7 @@ def _update(
     parts = seen.reshape(CRITIC_PASSES, -1, seen.shape[-1]), targets.T.reshape(CRITIC_PASSES, -1)
     critic, critic_moments = jax.lax.scan(critic_step, (learner.critic, learner.critic_moments), parts)[0]
     target = optax.incremental_update(critic, learner.target, 0.3)
-    return Learner(actor, critic, target, actor_moments, critic_moments, last)  # type: ignore[arg-type]
+    return Learner(actor, critic, target, actor_moments, critic_moments, last)
 
 
 def _descend(
@@ -208,11 +208,12 @@ def compiled_update(angles: tuple[int, ...]) -> Callable[[JaxEnv, Units, Learner
 
 def _compiler_options() -> dict[str, Any]:
     """XLA's defaults suit large arrays, and are three times slower here. Its options vary by release."""
-    options = {}
-    for name, value in {
+    wanted: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_use_fusion_emitters": False,
-    }.items():
+    }
+    options = {}
+    for name, value in wanted.items():
         try:
             jax.jit(lambda: None).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:

@@ -27,7 +27,11 @@ def run(state: Any, keys: jax.Array, actions: jax.Array) -> Any:
 def main() -> None:
     key = jax.random.key(0)
     _, state = jax.vmap(env.reset, in_axes=(0, None))(jax.random.split(key, ENVS), params)
-    arguments = state, jax.random.split(key, STEPS), jax.random.uniform(key, (STEPS, ENVS, 1), minval=-2, maxval=2)
+    arguments = (
+        state,
+        jax.random.split(key, STEPS),
+        jax.random.uniform(key, (STEPS, ENVS, 1), minval=-2, maxval=2),
+    )
     times = []
     for _ in range(30):
         start = time.perf_counter()

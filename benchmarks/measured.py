@@ -49,7 +49,11 @@ CASES = {
         (0.30,),
     ),
     "tclab": Case(
-        "train_*.csv", "test.csv", "--time Time --state T1,T2 --action Q1,Q2 --history auto", "--warmup 50", (2.0, 1.1)
+        "train_*.csv",
+        "test.csv",
+        "--time Time --state T1,T2 --action Q1,Q2 --history auto",
+        "--warmup 50",
+        (2.0, 1.1),
     ),
 }
 
@@ -67,10 +71,17 @@ def run(*args: object) -> dict[str, Any]:
 def measure(case: Case, folder: Path, seed: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         model, began = Path(scratch, "model.safetensors"), time.process_time()
-        fitted = run("fit", *sorted(folder.glob(case.train)), *case.fit.split(), "--seed", seed, "--out", model)
+        fitted = run(
+            "fit", *sorted(folder.glob(case.train)), *case.fit.split(), "--seed", seed, "--out", model
+        )
         seconds = time.process_time() - began
         scores = run("predict", model, folder / case.test, *case.predict.split())
-    return {"seed": seed, "rmse": list(scores["rmse"].values()), "hidden": fitted["hidden_states"], "cpu": seconds}
+    return {
+        "seed": seed,
+        "rmse": list(scores["rmse"].values()),
+        "hidden": fitted["hidden_states"],
+        "cpu": seconds,
+    }
 
 
 def main() -> None:
@@ -91,7 +102,9 @@ def main() -> None:
             print(f"{name}, seed {seed}: RMSE {np.round(result['rmse'], 4)}, {size}", file=words, flush=True)
         median = np.median([result["rmse"] for result in runs], axis=0)
         outcome = "met" if (median <= case.target).all() else "MISSED"
-        print(f"{name}: median {median.round(4)}, target {list(case.target)} {outcome}", file=words, flush=True)
+        print(
+            f"{name}: median {median.round(4)}, target {list(case.target)} {outcome}", file=words, flush=True
+        )
         results[name] = {"runs": runs, "median": median.tolist(), "target": case.target}
     if args.json:
         print(json.dumps(results, indent=2))

@@ -31,6 +31,16 @@ def write_archive(
     return write_atomic(path, save(plain, metadata={**marks, "header": text}))
 
 
+def kind_of(path: PathLike) -> str | None:
+    """What ``write_archive`` wrote at ``path``, such as "model", or None for anything else."""
+    try:
+        with safe_open(Path(path), framework="np") as file:
+            mark = (file.metadata() or {}).get("format", "")
+    except (SafetensorError, OSError, ValueError):
+        return None
+    return mark.removeprefix("don_gym.") if mark.startswith("don_gym.") else None
+
+
 def read_archive(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and arrays of a file that ``write_archive`` wrote, after checking that it is whole."""
     if not Path(path).is_file():

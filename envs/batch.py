@@ -1,4 +1,4 @@
-"""N envs in arrays, and the checks in front of the kernel. Every stateful form of an env is a view of this."""
+"""N envs in arrays, and the checks in front of the kernel. Every stateful env is a view of this."""
 
 import math
 from collections.abc import Sequence
@@ -163,7 +163,7 @@ class Batch:
         assert clock.function is not None
         for i in which:
             dt: Any = clock.function(self._generators[i], float(self.time[i]))
-            sound = isinstance(dt, Real | np.ndarray) and np.ndim(dt) == 0 and 0 < float(dt) < math.inf
+            sound = np.ndim(dt) == 0 and isinstance(dt, Real | np.ndarray) and 0 < float(dt) < math.inf
             self._coming[i] = dt if sound else 0.0
             if clock.observe_dt:
                 out.observation[0, i, -1] = min(self._coming[i], clock.horizon - self.time[i])

@@ -10,6 +10,8 @@ from don_gym.envs.rules import Rules, step_range
 from don_gym.errors import InputError, positive
 
 StepFunction = Callable[[np.random.Generator, float], float]
+TIMING = ("dt", "agent_dt", "observe_dt", "horizon", "discount_rate", "switch_cost")
+"""The env arguments that set its clock."""
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ def within_domain(spec: Any, task: Any, memory: Any) -> Any:
 def advance(dynamics: Any, task: Any, memory: Any, net: Any, dt: Any) -> Any:
     """Move the rows ``state`` on by ``dt``, or until termination. Lanes with a dt of zero stay.
 
-    Returns the time taken, the reward, the uncertainty, and masks of termination and of staying in the domain.
+    Returns the time taken, the reward, the uncertainty, and the masks "terminated" and "in the domain".
     """
     spec = dynamics.spec[0]
     store(memory, spec.guess, np.fmax(dt, 1e-300))

@@ -148,7 +148,7 @@ class JaxEnv:
         reach = min(longest, self.longest_piece)
         panels = 1 if reach <= self.usual * (1 + 1e-6) else math.ceil(2 * reach / self.usual)
 
-        def one_piece(before: tuple[jax.Array, ...], index: Any) -> tuple[tuple[jax.Array, ...], None]:
+        def one_piece(before: Any, index: Any) -> tuple[Any, None]:
             x, elapsed, reward, doubts, over, inside = before
             path, doubt = self._piece(x, u, dt / pieces)
             ends, length = self._first_end(path, dt / pieces, panels)
@@ -205,7 +205,7 @@ class JaxEnv:
             return terminated(jax.lax.stop_gradient(path(fraction * length)), xp=jnp)[..., 0] != 0
 
         def bisect(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = sum(bracket) / 2
+            middle = (bracket[0] + bracket[1]) / 2
             over = ends(middle)
             return jnp.where(over, bracket[0], middle), jnp.where(over, middle, bracket[1])
 

@@ -115,7 +115,7 @@ def _restart(task: Any, envs: Any, streams: Any, memory: Any, tile: int, keep_st
 
 @inline
 def _take_orders(task: Any, envs: Any, streams: Any, tile: int, n: int, going: Any) -> Any:
-    """Turn the actions into inputs, and return the step's length: zero in the lanes that are not ``going``."""
+    """Turn the actions into inputs, and return the step's length: zero in lanes that are not ``going``."""
     rules, limits, m = task.spec[0], task.limits, task.domain.shape[1] - n
     for i in range(n, n + m):
         middle, half = (limits[1, i] + limits[0, i]) / 2, (limits[1, i] - limits[0, i]) / 2

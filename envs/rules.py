@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from don_gym.compute.program import Instruction, Program
+from don_gym.compute.program import Program
 from don_gym.compute.trace import trace
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.task import Box, Task
@@ -48,13 +48,9 @@ class Rules:
     @classmethod
     def unpack(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Rules":
         """The inverse of ``pack``."""
-        values = {item.name: (header | arrays)[item.name] for item in fields(cls)}
+        values: dict[str, Any] = {item.name: (header | arrays)[item.name] for item in fields(cls)}
         for name in ("reward", "observe", "terminated"):
-            if saved := values[name]:
-                lines = tuple(
-                    Instruction(op, tuple(args), value) for op, args, value in saved["instructions"]
-                )
-                values[name] = Program(saved["inputs"], lines, tuple(saved["outputs"]))
+            values[name] = values[name] and Program.unpack(values[name])
         return cls(**values | {"dt": tuple(values["dt"])})
 
 

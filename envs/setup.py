@@ -12,7 +12,7 @@ from gymnasium.spaces import Box
 from don_gym.deeponet.schemes import Method, Scheme, method_of
 from don_gym.deeponet.storage import load
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.envs.clock import Clock, make_clock
+from don_gym.envs.clock import TIMING, Clock, make_clock
 from don_gym.envs.rules import Rules, rules_for
 from don_gym.envs.task import Task
 from don_gym.envs.tasks import TASKS
@@ -48,7 +48,7 @@ class Setup:
     def observation_space(self) -> Box:
         """The task's observation, and under ``observe_dt`` the coming step's length."""
         bounds = self.rules.observation_limits
-        low, high = np.hstack([bounds, [[0], [self.clock.longest]]]) if self.clock.observe_dt else bounds
+        low, high = np.c_[bounds, [0, self.clock.longest]] if self.clock.observe_dt else bounds
         return Box(low.astype(np.float32), high.astype(np.float32))
 
     def domain(self) -> np.ndarray:
@@ -100,7 +100,7 @@ def make_setup(
         raise InputError(
             f"The model has the wrong dimensions: the task has {needed[0]} states and {needed[1]} inputs."
         )
-    for key in timing.keys() - {"dt", "agent_dt", "observe_dt", "horizon", "discount_rate", "switch_cost"}:
+    for key in timing.keys() - TIMING:
         raise InputError(f"The env has no argument {key!r}.")
     setup = Setup(
         model=dynamics,

@@ -19,7 +19,8 @@ def command(
     sources: Annotated[
         list[str],
         typer.Argument(
-            metavar="SYSTEM_OR_LOGS...", help="Logs, a Minari data set, saved Transitions, or a shipped system."
+            metavar="SYSTEM_OR_LOGS...",
+            help="Logs, a Minari data set, saved Transitions, or a shipped system.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The model file to write.")],
@@ -27,14 +28,18 @@ def command(
     dt: Dt = None,
     state: Annotated[list[str] | None, typer.Option(metavar="A,B", help="The measured columns.")] = None,
     action: Annotated[list[str] | None, typer.Option(metavar="U", help="The input columns, if any.")] = None,
-    angle: Annotated[list[str] | None, typer.Option(metavar="A", help="States that are angles in radians.")] = None,
+    angle: Annotated[
+        list[str] | None, typer.Option(metavar="A", help="States that are angles in radians.")
+    ] = None,
     history: Annotated[
         str | None, typer.Option(metavar="auto|N", help="Recover unmeasured states from the last N rows.")
     ] = None,
     ignore: Annotated[
         list[str] | None, typer.Option(metavar="A", help="States that the dynamics do not depend on.")
     ] = None,
-    mirror: Annotated[bool, typer.Option("--mirror", help="Negating state and input negates the motion.")] = False,
+    mirror: Annotated[
+        bool, typer.Option("--mirror", help="Negating state and input negates the motion.")
+    ] = False,
     members: Annotated[int, typer.Option(min=1, help="How many networks to average.")] = 1,
     form: Annotated[str | None, typer.Option(help="increment (the default), or paper.")] = None,
     width: Annotated[int | None, typer.Option(min=1, help="Of the branch net's hidden layers.")] = None,
@@ -63,7 +68,9 @@ def command(
     reading = clock | _given(state=_listed(state), action=_listed(action), decimal=decimal)
     reading |= _given(encoding=encoding, sheet=sheet, max_gap=max_gap)
     shape = _given(angles=_listed(angle), ignore=_listed(ignore), mirror=mirror or None, form=form)
-    shape |= _given(width=width, depth=depth, history=history if history in (None, "auto") else int(str(history)))
+    shape |= _given(
+        width=width, depth=depth, history=history if history in (None, "auto") else int(str(history))
+    )
     effort: dict[str, Any] = {"members": members, "iterations": iterations, "seed": seed}
 
     notes: tuple[str, ...] = ()
@@ -102,20 +109,16 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 
 
 def _read(sources: list[str], reading: dict[str, Any]) -> "Transitions":
+    from don_gym.archive import kind_of
     from don_gym.data.logs import read_log
     from don_gym.data.transitions import Transitions
 
-    saved = [source for source in sources if _is_archive(Path(source))]
+    saved = [source for source in sources if source.endswith(".safetensors") or kind_of(source)]
     if not saved:
         return read_log(sources, **reading)
     if len(sources) > 1:
-        raise InputError(f"{saved[0]} holds saved Transitions, which are fitted on their own, one file at a time.")
+        raise InputError(
+            f"{saved[0]} holds saved Transitions, which are fitted on their own, one file at a time."
+        )
     _refuse(reading, f"{saved[0]} holds saved Transitions, with their own names and times")
     return Transitions.load(saved[0])
-
-
-def _is_archive(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return path.suffix == ".safetensors" or file.read(10)[4:] == b'\0\0\0\0{"'

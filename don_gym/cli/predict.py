@@ -14,17 +14,26 @@ from don_gym.files import claim, write_atomic
 def command(
     model: Annotated[str, typer.Argument(help="A model file, or a shipped model's name.")],
     log: Annotated[str, typer.Argument(help="The log whose inputs drive the model.")],
-    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the prediction for each row.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Write the prediction for each row.")
+    ] = None,
     window: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Score rollouts of this length, from all over the log.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Score rollouts of this length, from all over the log."),
     ] = None,
     warmup: Annotated[
         int | None,
-        typer.Option(metavar="ROWS", min=1, help="Read this many rows' outputs, then run free. The default mode."),
+        typer.Option(
+            metavar="ROWS", min=1, help="Read this many rows' outputs, then run free. The default mode."
+        ),
     ] = None,
-    state: Annotated[str | None, typer.Option(metavar="A,B", help="This log's names for the outputs.")] = None,
+    state: Annotated[
+        str | None, typer.Option(metavar="A,B", help="This log's names for the outputs.")
+    ] = None,
     action: Annotated[str | None, typer.Option(metavar="U", help="This log's names for the inputs.")] = None,
-    page: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Plot predicted against measured.")] = None,
+    page: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Plot predicted against measured.")
+    ] = None,
     time: Time = None,
     dt: Dt = None,
     time_unit: TimeUnit = None,
@@ -48,7 +57,9 @@ def command(
         raise InputError("Give --window or --warmup, not both.")
     written = [path for path in (out, page) if path is not None]
     for path in written:
-        if [path.resolve() == Path(other).resolve() for other in (model, log, *written)].count(True) > 1:
+        if [path.resolve() == other.resolve() for other in (Path(model), Path(log), *written)].count(
+            True
+        ) > 1:
             raise InputError(f"{path} is named twice. The model, the log, --out and --page must differ.")
         claim(path, overwrite=overwrite)
     surrogate = load(model)
@@ -62,7 +73,9 @@ def command(
             reading |= {key: reading[key] or recipe.get(key) for key in ("time", "time_unit", "date_format")}
         elif time is None and dt is None and recipe.get("evenly_spaced"):
             reading["dt"] = recipe["dt"]
-            notes.append(f"Took the rows to be {recipe['dt']:g} s apart, as in the fit. --time or --dt says otherwise.")
+            notes.append(
+                f"Took the rows to be {recipe['dt']:g} s apart, as in the fit. --time or --dt says otherwise."
+            )
     table = read_table(log, decimal=decimal, encoding=encoding, sheet=sheet, **reading)
     table = replace(table, notes=(*table.notes, *notes))
     if window is None:

@@ -53,7 +53,7 @@ def _tanh64(x: Any) -> Any:
     return 1.0 - 2.0 / (exp(2.0 * x) + 1.0)
 
 
-# An odd rational function fitted to tanh on [0, 9] for the least largest error, 2e-8: below float32's rounding.
+# An odd rational minimax fit to tanh on [0, 9]. Its error, 2e-8, is below float32's rounding.
 _ABOVE = (0.9999999063, 0.1337318979, 0.003486572566, 2.047167909e-05, 1.318401734e-08)
 _BELOW = (0.4670648665, 0.02584194356, 0.0003271370225, 7.702578288e-07)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Op = IntEnum(  # type: ignore[misc]
+Op = IntEnum(
     "Op",
     "constant output add subtract multiply divide negative absolute minimum maximum floor sqrt sin cos exp "
     "tanh log power arctan2 less less_equal equal logical_and logical_or logical_not where",
@@ -31,6 +31,12 @@ class Program:
     inputs: int
     instructions: tuple[Instruction, ...]
     outputs: tuple[int, ...]
+
+    @classmethod
+    def unpack(cls, saved: Mapping[str, Any]) -> "Program":
+        """The inverse of ``dataclasses.asdict``, after a trip through JSON."""
+        lines = tuple(Instruction(op, tuple(args), value) for op, args, value in saved["instructions"])
+        return cls(saved["inputs"], lines, tuple(saved["outputs"]))
 
     def __call__(
         self, *arrays: Any, xp: ModuleType = np, override: Mapping[str, Callable[..., Any]] | None = None

@@ -53,8 +53,14 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         raise TypeError("it branches on the value of a state or an input")
 
+    def __getattr__(self, name: str) -> Any:
+        # On a plain array of symbols, np.cos calls each entry's method of that name.
+        if isinstance(getattr(np, name, None), np.ufunc):
+            return lambda *others: _apply(getattr(np, name).__name__, self, *others)
+        raise AttributeError(f"a single number has no {name!r}")
 
-class Symbols(_Traced, np.ndarray):  # type: ignore[misc]
+
+class Symbols(_Traced, np.ndarray):
     """An array of symbols."""
 
 

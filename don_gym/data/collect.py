@@ -35,7 +35,7 @@ def input_of(env: gym.Env, action: Any) -> np.ndarray:
 def dt_of(env: gym.Env, info: dict[str, Any], dt: float | None = None) -> float:
     """The length of the step just made: ``info["dt"]``, else ``dt``, else the env's own, else 1."""
     own = getattr(env.unwrapped, "dt", getattr(env.unwrapped, "tau", 1.0))
-    return float(info["dt"] if "dt" in info else own if dt is None else dt)
+    return float(info.get("dt", own if dt is None else dt))
 
 
 def collect(

@@ -81,7 +81,10 @@ def rows_of(spans: np.ndarray) -> np.ndarray:
 
 def cut(spans: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """Each of the spans (k, 2) in its number of nearly equal ``pieces`` (k,)."""
-    edges = (np.linspace(*span, count + 1).astype(np.int64) for span, count in zip(spans, pieces, strict=True))
+    edges = (
+        np.linspace(span[0], span[1], count + 1).astype(np.int64)
+        for span, count in zip(spans, pieces, strict=True)
+    )
     return np.array([pair for edge in edges for pair in pairwise(edge)]).reshape(-1, 2)
 
 

@@ -73,6 +73,13 @@ class Architecture:
         """The length of the branch net's input."""
         return 2 * len(self.periodic) + len(self.plain) + self.sensors * self.inputs
 
+    @property
+    def mirror_signs(self) -> np.ndarray:
+        """(features,), what negating the state and the input does to them: only the cosines stay."""
+        signs = -np.ones(self.features)
+        signs[len(self.periodic) : 2 * len(self.periodic)] = 1
+        return signs
+
     def encode(self, x: Any, u: Any, xp: ModuleType = np) -> Any:
         """The unscaled branch input (..., features) of states (..., n) and inputs (..., sensors·m)."""
         angles = x[..., np.array(self.periodic, int)]

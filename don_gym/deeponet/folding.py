@@ -80,10 +80,7 @@ def compile_model(
     tolerance = 1e-6 if dtype == np.float32 and not rate else 1e-12
     last = output_layer(a, scaling, weights, tolerance, rate)
     last = last.reshape(*last.shape[:2], -1)
-    signs = [np.ones(a.features)]
-    if a.mirror:  # a second copy sees (-x, -u), which changes the sign of all but the cosines
-        signs.append(-signs[0])
-        signs[1][len(a.periodic) : 2 * len(a.periodic)] = 1
+    signs = [np.ones(a.features), *[a.mirror_signs] * a.mirror]  # a second copy sees (-x, -u)
 
     def layers(member: int, share: float) -> list[tuple[np.ndarray, np.ndarray]]:
         groups = [["u", "v", "hidden0"], *([f"hidden{i}"] for i in range(1, a.depth))]

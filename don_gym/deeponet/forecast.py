@@ -26,14 +26,16 @@ def sliding(record: Record, spans: np.ndarray, length: float) -> np.ndarray:
 def run_free(
     step: Step, record: Record, windows: np.ndarray, starts: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Step from ``starts`` (k, n) on the inputs alone; yield the windows still running, their rows and states."""
+    """Step from ``starts`` (k, n) on the inputs alone; yield the live windows, their rows and states."""
     live, x = np.arange(len(windows)), starts
     for k in range(1, int(np.diff(windows).max())):
         going = windows[live, 0] + k < windows[live, 1]
         live = live[going]
         rows = windows[live, 0] + k
         # A model that diverges is to score badly, not to overflow.
-        x = np.clip(np.nan_to_num(step(x[going], record.inputs[rows - 1], record.dt[rows - 1])), -1e100, 1e100)
+        x = np.clip(
+            np.nan_to_num(step(x[going], record.inputs[rows - 1], record.dt[rows - 1])), -1e100, 1e100
+        )
         yield live, rows, x
 
 

@@ -62,7 +62,9 @@ def warm_up(model: "Surrogate", outputs: ArrayLike, u: ArrayLike | None, times: 
     if y.shape != (len(t), p):
         raise InputError(f"The outputs must have shape ({len(t)}, {p}), a row for each time, not {y.shape}.")
     if inputs.shape not in ((len(t), m), (len(t) - 1, m)):
-        raise InputError(f"The input must have shape ({len(t)}, {m}), a row for each time, not {inputs.shape}.")
+        raise InputError(
+            f"The input must have shape ({len(t)}, {m}), a row for each time, not {inputs.shape}."
+        )
     if not model.encoder:
         return y[-1].copy()
     record = Record(y, inputs, np.append(np.diff(t), 0.0)).unwrapped(model.angles)

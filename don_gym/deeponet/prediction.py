@@ -55,9 +55,13 @@ def predict_free(
     names = _checked_names(model, table)
     warmup = history_rows(model) if warmup is None else whole("--warmup", warmup)
     if warmup >= len(table):
-        raise InputError(f"A warm-up of {counted(warmup, 'row')} leaves none of the {len(table):,} to predict.")
+        raise InputError(
+            f"A warm-up of {counted(warmup, 'row')} leaves none of the {len(table):,} to predict."
+        )
     if later := [row for row in table.restarts if 0 < row < len(table)]:
-        raise InputError(f"{table.where(later[0])}: a new run starts, which one free run cannot cross. Use --window.")
+        raise InputError(
+            f"{table.where(later[0])}: a new run starts, which one free run cannot cross. Use --window."
+        )
     inputs = _held_through_blanks(table.action)
     usable = np.flatnonzero(np.isfinite(table.time) & np.isfinite(inputs).all(axis=1))
     read = usable[usable < warmup]
@@ -72,7 +76,9 @@ def predict_free(
     if not (blanks or untimed) and split_runs(table, max_gap=max_gap, need_state=False)[1]:
         notes.append("Ran on through a gap in time, holding the last input.")
     if len(read) < history_rows(model) / 2:
-        notes.append(f"The model finds its hidden states from {history_rows(model)} rows, but had {len(read)}.")
+        notes.append(
+            f"The model finds its hidden states from {history_rows(model)} rows, but had {len(read)}."
+        )
 
     start = model.warm_up(table.state[read], inputs[read], table.time[read])
     ahead = usable[usable >= read[-1]]
@@ -94,11 +100,15 @@ def predict_free(
     description = f"a free run of {counted(int(predicted.sum()), 'row')}, after a warm-up of {warmup:,}"
     notes += _extrapolation(model, outputs[predicted], inputs[predicted])
     scores = score(outputs), score(table.state[read[-1]])
-    return Prediction(table, names, outputs, predicted, *scores, {"warmup": warmup}, description, tuple(notes))
+    return Prediction(
+        table, names, outputs, predicted, *scores, {"warmup": warmup}, description, tuple(notes)
+    )
 
 
-def predict_windows(model: Surrogate, table: Table, window: float, max_gap: float | None = None) -> Prediction:
-    """Score rollouts of ``window`` seconds, one starting every tenth of that; list those that lie end to end."""
+def predict_windows(
+    model: Surrogate, table: Table, window: float, max_gap: float | None = None
+) -> Prediction:
+    """Score rollouts of ``window`` seconds, one every tenth of that; list those that lie end to end."""
     names, window = _checked_names(model, table), positive("--window", window)
     slices, notes = split_runs(table, max_gap=max_gap)
     if not slices:
@@ -135,7 +145,10 @@ def predict_windows(model: Surrogate, table: Table, window: float, max_gap: floa
 
 def _checked_names(model: Surrogate, table: Table) -> tuple[str, ...]:
     names = output_names(model)
-    for flag, wanted, given in (("--state", names, table.state_names), ("--action", model.action_names, table.action_names)):
+    for flag, wanted, given in (
+        ("--state", names, table.state_names),
+        ("--action", model.action_names, table.action_names),
+    ):
         if len(wanted) != len(given):
             raise InputError(
                 f"{flag} must name {counted(len(wanted), 'column')} for this model "

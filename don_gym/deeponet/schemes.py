@@ -53,7 +53,7 @@ class Method:
         return np.sum(self.tableau.a, axis=1) + (self.probe or 0.0)
 
     def slopes(self, rate: Callable[[int, Any, Any], Any], x: Any, h: Any) -> list[Any]:
-        """The stages' slopes from ``x`` (..., n) over ``h`` (...), given ``rate(stage, state, time ahead)``."""
+        """The slopes from ``x`` (..., n) over ``h`` (...), given ``rate(stage, state, time ahead)``."""
         slopes: list[Any] = []
         for stage, row in enumerate(self.tableau.a):
             start = x + h[..., None] * sum(weight * k for weight, k in zip(row, slopes, strict=False))

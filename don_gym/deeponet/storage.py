@@ -33,7 +33,8 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], path: PathLike
         return {key.split("/", 1)[1]: array for key, array in arrays.items() if key.startswith(f"{name}/")}
 
     try:
-        fields = {name: header[name] for name in _HEADER} | {name: arrays[name] for name in _ARRAYS}
+        fields = {name: header[name] for name in _HEADER}
+        fields |= {name: arrays[name] for name in _ARRAYS}
         fields |= {name: tuple(header[name]) for name in ("state_names", "action_names")}
         a = Architecture(**header["architecture"])
         model = Surrogate(
@@ -67,7 +68,7 @@ def save(model: Surrogate, path: PathLike, *, overwrite: bool) -> Path:
 
 
 def load(source: PathLike) -> Surrogate:
-    """Open a model file, or a shipped model: "pendulum", "cartpole", "predator_prey", "lorenz", "generator"."""
+    """Open a model file, or a shipped model by name: pendulum, cartpole, predator_prey, lorenz, generator."""
     if source in SHIPPED:
         source = Path(__file__).parents[1] / "pretrained" / f"{source}.safetensors"
     elif not Path(source).exists():

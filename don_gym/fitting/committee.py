@@ -37,7 +37,9 @@ def pool(search: Search, members: list[Estimate], spans: np.ndarray, length: flo
     middle = np.sort(paths[..., :p], axis=0)[len(members) // 4 : len(members) - len(members) // 4]
     consensus, dissent = middle.mean(axis=0), np.ptp(middle, axis=0).max(axis=1)
     # Once the members have parted, meeting again is chance.
-    lost = np.maximum.accumulate((dissent + np.abs(consensus).max(axis=1) / 50).reshape(count, each), axis=1) > 1
+    lost = (
+        np.maximum.accumulate((dissent + np.abs(consensus).max(axis=1) / 50).reshape(count, each), axis=1) > 1
+    )
     made = np.column_stack([runs[:, 0], runs[:, 0] + (~lost).sum(axis=1)])
     made = made[np.diff(made).ravel() > 1]
     typical = np.argmin(np.mean(np.minimum(np.abs(paths[..., :p] - consensus), 1), axis=(1, 2)))

@@ -14,7 +14,9 @@ DRIFTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 """The variances, per unit of time, by which the true state may leave the model's."""
 
 
-def tuned_encoder(estimate: Estimate, record: Record, spans: np.ndarray, windows: np.ndarray, rows: int) -> Encoder:
+def tuned_encoder(
+    estimate: Estimate, record: Record, spans: np.ndarray, windows: np.ndarray, rows: int
+) -> Encoder:
     """The encoder for a field fitted to the ``spans`` of a scaled record, that does best on ``windows``."""
     field = estimate.field
     if not field.hidden:

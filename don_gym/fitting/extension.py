@@ -15,9 +15,9 @@ from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.network import Weights, initial_weights
 from don_gym.fitting.field import Field, Units
-from don_gym.fitting.scaling import scaling_of
 from don_gym.fitting.least_squares import CHUNK, Problem
 from don_gym.fitting.optimisers import levenberg_marquardt
+from don_gym.fitting.scaling import scaling_of
 from don_gym.fitting.steps import StepError
 from don_gym.progress import Report
 
@@ -60,8 +60,12 @@ def _quickest_rate(field: Field, x: np.ndarray, u: np.ndarray) -> float:
     """The largest eigenvalue's size at a state where the field is brisk, but not at its briskest."""
     n, h = x.shape[1], 1e-3
     nudged = (x[:, None] + 1e-4 * np.vstack([np.zeros(n), np.eye(n)])).reshape(-1, n)
-    rates = ((field.flow(nudged, u.repeat(n + 1, 0), np.full(len(nudged), h)) - nudged) / h).reshape(-1, n + 1, n)
-    return float(np.quantile(np.abs(np.linalg.eigvals((rates[:, 1:] - rates[:, :1]) / 1e-4)).max(axis=1), 0.9))
+    rates = ((field.flow(nudged, u.repeat(n + 1, 0), np.full(len(nudged), h)) - nudged) / h).reshape(
+        -1, n + 1, n
+    )
+    return float(
+        np.quantile(np.abs(np.linalg.eigvals((rates[:, 1:] - rates[:, :1]) / 1e-4)).max(axis=1), 0.9)
+    )
 
 
 def state_units(field: Field, units: Units) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +76,13 @@ def state_units(field: Field, units: Units) -> tuple[np.ndarray, np.ndarray]:
 
 def sized(field: Field, size: dict[str, int]) -> Architecture:
     """A DeepONet with room for the field, unless ``size`` gives its width or depth."""
-    shape = {"width": len(field.inner) + SPARE_UNITS, "depth": 1, "trunk_width": 2, "trunk_depth": 1, "basis": 3}
+    shape: dict[str, Any] = {
+        "width": len(field.inner) + SPARE_UNITS,
+        "depth": 1,
+        "trunk_width": 2,
+        "trunk_depth": 1,
+        "basis": 3,
+    }
     return replace(field.architecture, **shape | size)
 
 
@@ -95,23 +105,18 @@ def fit_operator(
     # The field's features are gain·(the branch net's) + shift.
     ends = [a.encode(end, end_u) for end, end_u in ((center, units.center[p:]), (spread, units.spread[p:]))]
     ends[0][: 2 * len(a.periodic)], ends[1][: 2 * len(a.periodic)] = 0, 1
-    gain, shift = np.where(scaling.width < 1e30, scaling.width, 0) / ends[1], (scaling.center - ends[0]) / ends[1]
+    gain, shift = (
+        np.where(scaling.width < 1e30, scaling.width, 0) / ends[1],
+        (scaling.center - ends[0]) / ends[1],
+    )
 
     fitted = []
     for field, after in zip(fields, reached, strict=True):
         samples = {"state": x, "action": u, "dt": dt, "next_state": after, "unit": dt / ground.weight}
         weights = _first_weights(a, field.inner[:, :-1] * gain, field.inner @ np.append(shift, 1), rng)
         left = _solve_last_layer(a, weights, scaling, samples)
-        if __import__("os").environ.get("DBG"): print("lsq", left, __import__("time").process_time())
         if left > CLOSE_ENOUGH:
             weights = _refine(a, weights, scaling, samples, left, iterations, rng, report)
-        import os
-        if os.environ.get("DBG"):
-            from don_gym.deeponet.network import apply
-            import time
-            with jax.enable_x64():
-                e = (np.asarray(apply(a, weights, scaling, x, u, dt)) - after) / dt[:, None] / scaling.scale
-            print("distil", np.sqrt((e[ground.weight==1]**2).mean(0)), np.sqrt((e[ground.weight<1]**2).mean(0)), time.process_time())
         fitted.append(weights)
     return scaling, fitted
 
@@ -138,7 +143,9 @@ def _refine(
         return {name: np.array(array) for name, array in train.unravel(result.flat).items()}
 
 
-def _first_weights(a: Architecture, kernel: np.ndarray, bias: np.ndarray, rng: np.random.Generator) -> Weights:
+def _first_weights(
+    a: Architecture, kernel: np.ndarray, bias: np.ndarray, rng: np.random.Generator
+) -> Weights:
     """A branch net whose units are plain tanh units, and a trunk net that gives 1, z and nearly z²."""
     weights = initial_weights(a, rng)
     weights["branch/u/kernel"][:, : len(bias)], weights["branch/u/bias"][: len(bias)] = kernel.T, bias
@@ -151,11 +158,15 @@ def _first_weights(a: Architecture, kernel: np.ndarray, bias: np.ndarray, rng: n
     return weights
 
 
-def _solve_last_layer(a: Architecture, weights: Weights, scaling: Scaling, samples: dict[str, np.ndarray]) -> float:
+def _solve_last_layer(
+    a: Architecture, weights: Weights, scaling: Scaling, samples: dict[str, np.ndarray]
+) -> float:
     """Set the branch net's last layer by linear least squares, and return the error that is left."""
 
     def last_inputs(net: str, z: np.ndarray) -> np.ndarray:
-        return np.hstack([np.tanh(z @ weights[f"{net}/u/kernel"] + weights[f"{net}/u/bias"]), z, np.ones((len(z), 1))])
+        return np.hstack(
+            [np.tanh(z @ weights[f"{net}/u/kernel"] + weights[f"{net}/u/bias"]), z, np.ones((len(z), 1))]
+        )
 
     def branch(sign: int) -> np.ndarray:
         features = a.encode(sign * samples["state"], sign * samples["action"])

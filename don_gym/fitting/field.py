@@ -69,7 +69,9 @@ class Field:
     step: float
 
     @classmethod
-    def still(cls, architecture: Architecture, moving: np.ndarray, limits: np.ndarray, step: float) -> "Field":
+    def still(
+        cls, architecture: Architecture, moving: np.ndarray, limits: np.ndarray, step: float
+    ) -> "Field":
         """The linear field in which nothing moves."""
         n, columns = architecture.states, architecture.features + 1
         weights = np.zeros((n, columns)), np.zeros((0, columns)), np.zeros((n, 0))
@@ -88,9 +90,13 @@ class Field:
         return np.concatenate([self.linear.ravel(), self.inner.ravel(), self.outer.ravel()])
 
     def with_flat(self, flat: np.ndarray) -> "Field":
-        parts = np.split(flat, np.cumsum([self.linear.size, self.inner.size]))
-        names = ("linear", "inner", "outer")
-        return replace(self, **{n: p.reshape(getattr(self, n).shape) for n, p in zip(names, parts, strict=True)})
+        linear, inner, outer = np.split(flat, np.cumsum([self.linear.size, self.inner.size]))
+        return replace(
+            self,
+            linear=linear.reshape(self.linear.shape),
+            inner=inner.reshape(self.inner.shape),
+            outer=outer.reshape(self.outer.shape),
+        )
 
     def column(self, state: int) -> int:
         """Where a plain state is among the features."""
@@ -100,13 +106,14 @@ class Field:
     def plan(self) -> Plan:
         a = self.architecture
         signs = np.ones((1 + a.mirror, a.features + 1))
-        signs[1:, :-1] = -1
-        signs[:, len(a.periodic) : 2 * len(a.periodic)] = 1
+        signs[1:, :-1] = a.mirror_signs
         limits = np.outer([-FAR, FAR], np.ones(a.states))
         limits[:, a.periodic] *= FAR
         limits = np.where(np.isfinite(self.limits), self.limits, limits)
         return Plan(
-            *(np.ascontiguousarray(part) for part in (self.linear, self.inner, self.outer)),
+            np.ascontiguousarray(self.linear),
+            np.ascontiguousarray(self.inner),
+            np.ascontiguousarray(self.outer),
             np.array(a.periodic, np.int64),
             np.array(a.plain, np.int64),
             signs,
@@ -147,7 +154,9 @@ class Field:
         """With ``count`` more tanh units, as yet without effect."""
         features = self.architecture.features
         inner = rng.standard_normal((count, features + 1)) * np.append(np.full(features, features**-0.5), 0.8)
-        return replace(self, inner=np.vstack([self.inner, inner]), outer=np.pad(self.outer, ((0, 0), (0, count))))
+        return replace(
+            self, inner=np.vstack([self.inner, inner]), outer=np.pad(self.outer, ((0, 0), (0, count)))
+        )
 
     def whitened(self, states: np.ndarray, rows: np.ndarray) -> tuple["Field", np.ndarray]:
         """The same field and ``states`` (R, n), with hidden ones of zero mean and unit spread in ``rows``."""

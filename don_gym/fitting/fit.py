@@ -68,21 +68,25 @@ def fit(
         mirror=bool(mirror),
         form=form,
     )
-    size = {
+    size: dict[str, Any] = {
         name: whole(name, value) for name, value in (("width", width), ("depth", depth)) if value is not None
     }
     if history is not None and history != "auto":
         history = whole('history, unless it is "auto",', history)
     if _is_log(data, history):
         if form == "paper":
-            raise InputError("The paper's form is fitted to single steps, not to logs. Use the increment form.")
+            raise InputError(
+                "The paper's form is fitted to single steps, not to logs. Use the increment form."
+            )
         if history is not None and members > 1:
             raise InputError(
                 "history and members cannot be combined: separate fits give hidden states different meanings."
             )
         iterations = None if iterations is None else whole("For a log, iterations", iterations)
         settings: dict[str, Any] = {"history": history, "size": size, "iterations": iterations}
-        model = fit_rollouts(data, architecture, members=members, seed=seed, progress=bool(progress), **settings)
+        model = fit_rollouts(
+            data, architecture, members=members, seed=seed, progress=bool(progress), **settings
+        )
     else:
         effort = Effort() if iterations is None else Effort(iterations=whole("iterations", iterations, 0))
         architecture = replace(sized_for(data, architecture), **size)

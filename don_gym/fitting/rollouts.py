@@ -96,7 +96,9 @@ def _history_for(record: Record, pace: float) -> int:
     return int(max(2, min(np.clip(0.4 * pace / record.step, 50, 1000), run // 3)))
 
 
-def _linear_baseline(search: Search, still: Field, hidden: int, train: np.ndarray, windows: np.ndarray) -> np.ndarray:
+def _linear_baseline(
+    search: Search, still: Field, hidden: int, train: np.ndarray, windows: np.ndarray
+) -> np.ndarray:
     """The error of a linear state-space model of the same order, fitted and started in the same way."""
     a = Architecture(still.outputs, still.architecture.inputs)
     unlimited = np.outer([-np.inf, np.inf], np.ones(a.states))
@@ -150,14 +152,13 @@ class _Maker:
         def extending(done: float, _: str) -> None:
             report(0.6 + 0.4 * done, "fitting the DeepONet")
 
-        scaling, weights = fit_operator(fields, self.units, ground, a, search.iterations, search.rng, extending)
+        scaling, weights = fit_operator(
+            fields, self.units, ground, a, search.iterations, search.rng, extending
+        )
         center, spread = state_units(first.field, self.units)
         encoder = in_log_units(search.encoder(first, spans), self.units, center, spread)
         encoder |= {"rows": np.array(self.history)} if encoder else {}
         described = self.coverage(a, center + spread * first.states[rows])
-        import os
-        if os.environ.get("DBG"):
-            W=search.windows(split(search.record,1.0)[1]); print("field", search.error(first,spans,W)*spread[:first.field.outputs], first.error, first.bend, __import__("time").process_time())
         return Surrogate(a, scaling, stack(weights), hidden=first.field.hidden, encoder=encoder, **described)
 
     def coverage(self, a: Architecture, states: np.ndarray) -> dict[str, Any]:

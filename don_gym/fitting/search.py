@@ -103,9 +103,11 @@ class Choice:
 
 
 def choose(search: Search, still: Field, most_hidden: int, report: Report) -> Choice:
-    """Cross-validate fields of growing order. The stretches of fold 0 are for the verdict, and score nothing."""
+    """Cross-validate fields of growing order. Fold 0 is kept for the verdict, and scores nothing."""
     r = search.record
-    folds = [split(r, 1.0, fold) for fold in (1, 3, 2, 4)[: 4 if len(r) < 1500 else 2 if len(r) < 12_000 else 1]]
+    folds = [
+        split(r, 1.0, fold) for fold in (1, 3, 2, 4)[: 4 if len(r) < 1500 else 2 if len(r) < 12_000 else 1]
+    ]
     folds = [(evenly(train, SEARCH_ROWS), search.windows(held)) for train, held in folds]
     spans = evenly(split(r, 1.0)[0], SEARCH_ROWS)
     ladder = search.linear(still, spans)
@@ -124,8 +126,6 @@ def choose(search: Search, still: Field, most_hidden: int, report: Report) -> Ch
         scores = np.log(np.clip(errors, 0, 3) + 1e-3).mean(axis=(0, 2))
         # The final model pools several nonlinear fits, and so does better than the single one tried here.
         choice = Choice(ladder.field, bool(scores[1] < scores[0] + MARGIN), float(scores.min()))
-        import os
-        if os.environ.get("DBG"): print(hidden, np.round(errors,3).tolist(), np.exp(scores), __import__("time").process_time())
         if choice.score < best.score - MARGIN:
             best = choice
     return best

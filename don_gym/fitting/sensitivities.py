@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     periodic: np.ndarray
     plain: np.ndarray
     signs: np.ndarray
-    """(copies, features): the field is the mean of its copies, and the second sees (-x, -u) and is negated."""
+    """(copies, features): the field is the mean of its copies; the second sees (-x, -u) and is negated."""
     limits: np.ndarray
     nodes: np.ndarray
     """Of a Runge-Kutta method in which each stage starts along the slope of the one before."""
@@ -123,7 +123,11 @@ def _roll(plan: Any, x: Any, dx: Any, inputs: Any, dt: Any, states: Any, weight:
 def simulate(plan: Any, starts: Any, spans: Any, inputs: Any, dt: Any) -> Any:
     """The states (rows, n) over the windows ``spans`` (k, 2), end to end, from ``starts`` (k, n)."""
     n, done = starts.shape[1], 0
-    states, nothing, still = np.empty((np.sum(spans[:, 1] - spans[:, 0]), n)), np.empty((0, 0)), np.empty((n, 0))
+    states, nothing, still = (
+        np.empty((np.sum(spans[:, 1] - spans[:, 0]), n)),
+        np.empty((0, 0)),
+        np.empty((n, 0)),
+    )
     for w in range(len(spans)):
         first, stop = spans[w, 0], spans[w, 1]
         part = states[done : done + stop - first]
@@ -133,7 +137,9 @@ def simulate(plan: Any, starts: Any, spans: Any, inputs: Any, dt: Any) -> Any:
 
 
 @_compiled
-def normal_equations(plan: Any, starts: Any, spans: Any, inputs: Any, dt: Any, targets: Any, weight: Any) -> Any:
+def normal_equations(
+    plan: Any, starts: Any, spans: Any, inputs: Any, dt: Any, targets: Any, weight: Any
+) -> Any:
     """Products of J = [by the P weights, by the start, the errors], for errors weight·(state - target).
 
     Returns JᵀJ summed over the windows, (P + n + 1, P + n + 1), and each window's own rows of it for its
@@ -149,7 +155,16 @@ def normal_equations(plan: Any, starts: Any, spans: Any, inputs: Any, dt: Any, t
         for i in range(n):
             dx[i, count + i] = 1.0
         jacobian = np.empty(((stop - first) * scored, size))
-        _roll(plan, starts[w].copy(), dx, inputs[first:stop], dt[first:stop], states, weight[first:stop], jacobian)
+        _roll(
+            plan,
+            starts[w].copy(),
+            dx,
+            inputs[first:stop],
+            dt[first:stop],
+            states,
+            weight[first:stop],
+            jacobian,
+        )
         for row in range(stop - first):
             for i in range(scored):
                 error = states[row, i] - targets[first + row, i]

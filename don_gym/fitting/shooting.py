@@ -66,7 +66,9 @@ def shoot(
     field, bend, reach, p = estimate.field, estimate.bend, estimate.reach, estimate.field.outputs
     rows, starts, damping = rows_of(windows), estimate.states[windows[:, 0]], 1e-3
     # A second of a log counts the same at any sample rate.
-    share = trust * np.sqrt(np.clip(np.where(record.dt, record.dt, record.step) / record.step, 0.1, 4))[:, None]
+    share = (
+        trust * np.sqrt(np.clip(np.where(record.dt, record.dt, record.step) / record.step, 0.1, 4))[:, None]
+    )
     states = simulate(field.plan, starts, windows, record.inputs, record.dt)
     for done in range(0, iterations, ROUND):
         errors = share[rows] * (states[:, :p] - record.outputs[rows])
@@ -114,14 +116,20 @@ class _Problem:
 
     def cost(self, field: Field, starts: np.ndarray, states: np.ndarray) -> float:
         errors = self.weight[self.rows] * (states[:, : field.outputs] - self.record.outputs[self.rows])
-        return np.sum(errors**2) + self.precision @ field.flat**2 + 0.1 * np.sum(starts[:, field.outputs :] ** 2)
+        return (
+            np.sum(errors**2) + self.precision @ field.flat**2 + 0.1 * np.sum(starts[:, field.outputs :] ** 2)
+        )
 
     def linearised(self, field: Field, starts: np.ndarray) -> tuple[np.ndarray, ...]:
         r, count = self.record, len(self.precision)
         gram, own = normal_equations(field.plan, starts, self.windows, r.inputs, r.dt, r.outputs, self.weight)
         gram, own = (np.clip(np.nan_to_num(part), -1e100, 1e100) for part in (gram, own))
         moving = np.append(field.moving, np.ones(field.hidden, bool))
-        kept = [moving.repeat(field.linear.shape[1]), np.ones(field.inner.size, bool), moving.repeat(len(field.inner))]
+        kept = [
+            moving.repeat(field.linear.shape[1]),
+            np.ones(field.inner.size, bool),
+            moving.repeat(len(field.inner)),
+        ]
         fixed = np.flatnonzero(~np.concatenate(kept))
         gram[fixed], gram[:, fixed], own[..., fixed] = 0, 0, 0
         hidden = 0.1 * (np.arange(starts.shape[1]) >= field.outputs)
@@ -135,7 +143,12 @@ class _Problem:
 
 
 def _solve(
-    curvature: np.ndarray, slope: np.ndarray, cross: np.ndarray, local: np.ndarray, pull: np.ndarray, damping: float
+    curvature: np.ndarray,
+    slope: np.ndarray,
+    cross: np.ndarray,
+    local: np.ndarray,
+    pull: np.ndarray,
+    damping: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The damped step of the weights and of the starts, and the weights' curvature with the starts free."""
     count, n = len(slope), pull.shape[1]

@@ -16,8 +16,10 @@ CLEARLY = 0.97
 FEW_ROWS = 30
 
 
-def verdict(model: Surrogate, record: Record, windows: np.ndarray, linear: np.ndarray, history: bool) -> dict[str, Any]:
-    """Score a model on ``windows`` (k, 2) that it was not fitted to, on which a linear one scored ``linear``."""
+def verdict(
+    model: Surrogate, record: Record, windows: np.ndarray, linear: np.ndarray, history: bool
+) -> dict[str, Any]:
+    """Score a model on ``windows`` (k, 2) that are new to it, on which a linear one scored ``linear``."""
     first, last = windows[:, 0], windows[:, 1] - 1
     error = rmse(model.step, record, windows, encode(model.step, model.encoder, record, first))
     hold = rmse(lambda x, u, h: x, record, windows, record.outputs[first])
@@ -32,8 +34,14 @@ def verdict(model: Surrogate, record: Record, windows: np.ndarray, linear: np.nd
 
     warnings = []
     if names := beaten_by(hold):
-        remedy = "Check the time column and the inputs" if history else "If part of the state is not measured, fit with --history auto"
-        warnings.append(f"The model predicts {names} no better than holding the last value. Do not rely on it. {remedy}.")
+        remedy = (
+            "Check the time column and the inputs"
+            if history
+            else "If part of the state is not measured, fit with --history auto"
+        )
+        warnings.append(
+            f"The model predicts {names} no better than holding the last value. Do not rely on it. {remedy}."
+        )
     if names := beaten_by(linear):
         remedy = "" if history else ", or part of its state is not measured (try --history auto)"
         warnings.append(
@@ -55,17 +63,21 @@ def verdict(model: Surrogate, record: Record, windows: np.ndarray, linear: np.nd
 
 def doubts_about(data: Transitions) -> list[str]:
     """Warnings about what the data cannot have taught any model."""
-    inputs = data.action.reshape(data.action.size // max(1, len(data.action_names)) or 1, len(data.action_names))
+    inputs = data.action.reshape(
+        data.action.size // max(1, len(data.action_names)) or 1, len(data.action_names)
+    )
     moving = varies(inputs)
     warnings = [
-        f"The input {name} was never varied (always {inputs[0, i]:g}), so the model knows nothing of its effect."
+        f"The input {name} was never varied (always {inputs[0, i]:g}), "
+        "so the model knows nothing of its effect."
         for i, name in enumerate(data.action_names)
         if not moving[i]
     ]
     if moving.sum() > 1:
         names, together = np.array(data.action_names)[moving], np.corrcoef(inputs[:, moving].T)
         warnings += [
-            f"The inputs {names[i]} and {names[j]} always moved together, so the model cannot tell their effects apart."
+            f"The inputs {names[i]} and {names[j]} always moved together, "
+            "so the model cannot tell their effects apart."
             for i, j in np.argwhere(np.triu(np.abs(together) > 0.999, 1))
         ]
     changing = varies(np.vstack([data.state, data.next_state]))

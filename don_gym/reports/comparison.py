@@ -90,7 +90,8 @@ def comparison_page(summary: dict[str, Any], pairs: Pairs, animation: bytes) -> 
         html.picture(
             _errors(summary),
             "The largest error among the states, each in units of its standard deviation in the true "
-            "episodes: the median, and the band of the middle 80 percent. With the same actions nothing corrects "
+            "episodes: the median, and the band of the middle 80 percent. "
+            "With the same actions nothing corrects "
             "an error, so near an unstable state it grows exponentially.",
         ),
         html.heading("Phase portraits"),

@@ -57,7 +57,8 @@ def picture(content: Figure | bytes, caption: str) -> str:
     source = (
         f"data:image/{'gif' if data.startswith(b'GIF') else 'png'};base64,{base64.b64encode(data).decode()}"
     )
-    return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
+    text = escape(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
 def page(title: str, parts: Iterable[str]) -> str:

@@ -15,7 +15,9 @@ def as_csv(prediction: Prediction) -> str:
     """One row for each of the log's: its time as written, and the outputs under the model's names."""
     table = prediction.table
     time = pd.Series(table.time if table.written_time is None else table.written_time)
-    frame = pd.concat([time.map(_inert) if time.dtype.kind == "O" else time, pd.DataFrame(prediction.outputs)], axis=1)
+    frame = pd.concat(
+        [time.map(_inert) if time.dtype.kind == "O" else time, pd.DataFrame(prediction.outputs)], axis=1
+    )
     header = [_inert(name) for name in (table.time_name or "time", *prediction.names)]
     return frame.to_csv(index=False, header=header, lineterminator="\n")
 
@@ -33,7 +35,10 @@ def _inert(cell: Any) -> Any:
 
 def as_data(prediction: Prediction) -> dict[str, Any]:
     """The scores, ready for JSON."""
-    scores = {key: dict(zip(prediction.names, getattr(prediction, key), strict=True)) for key in ("rmse", "hold_rmse")}
+    scores = {
+        key: dict(zip(prediction.names, getattr(prediction, key), strict=True))
+        for key in ("rmse", "hold_rmse")
+    }
     notes = [*prediction.table.notes, *prediction.notes]
     return {"rows": len(prediction.table), **prediction.setting, **scores, "notes": notes}
 
@@ -44,7 +49,11 @@ def in_words(prediction: Prediction) -> str:
     lines = [f"Note: {note}" for note in (*prediction.table.notes, *prediction.notes)]
     lines.append(f"RMSE over {prediction.description}:")
     for name, error, hold in zip(prediction.names, prediction.rmse, prediction.hold_rmse, strict=True):
-        score = f"{error:.4g}  (holding the state: {hold:.4g})" if np.isfinite(error) else "no measurement to score"
+        score = (
+            f"{error:.4g}  (holding the state: {hold:.4g})"
+            if np.isfinite(error)
+            else "no measurement to score"
+        )
         lines.append(f"  {name:<{width}}  {score}")
     return "\n".join(lines)
 
@@ -57,7 +66,10 @@ def as_page(prediction: Prediction, model: Surrogate) -> str:
 
     table, names = prediction.table, prediction.names
     shown = slice(None, None, -(-len(table) // MOST_POINTS))
-    time, guess = table.time[shown], np.where(prediction.predicted[:, None], prediction.outputs, np.nan)[shown]
+    time, guess = (
+        table.time[shown],
+        np.where(prediction.predicted[:, None], prediction.outputs, np.nan)[shown],
+    )
     heights = [3, 1.2] * len(names) + [1.2] * len(model.action_names)
     figure = Figure((9, 0.6 + 0.8 * sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -67,12 +79,20 @@ def as_page(prediction: Prediction, model: Surrogate) -> str:
         if i in model.angles and (np.abs(np.diff(table.state[:, i])) > np.pi).any():
             error -= 2 * np.pi * np.round(error / (2 * np.pi))
         axes[2 * i].plot(time, measured, color=page.TRUE_COLOUR, linewidth=1, label="measured")
-        axes[2 * i].plot(time, measured + error if np.isfinite(error[prediction.predicted[shown]]).all() else guess[:, i], color=page.MODEL_COLOUR, linewidth=1.3, label="predicted")
+        axes[2 * i].plot(
+            time,
+            measured + error if np.isfinite(error[prediction.predicted[shown]]).all() else guess[:, i],
+            color=page.MODEL_COLOUR,
+            linewidth=1.3,
+            label="predicted",
+        )
         axes[2 * i].set_ylabel(page.label(name))
         axes[2 * i + 1].axhline(0, color=page.TRUE_COLOUR, linewidth=0.5)
         axes[2 * i + 1].plot(time, error, color=page.MODEL_COLOUR, linewidth=0.8)
         axes[2 * i + 1].set_ylabel("error")
-    for axis, name, values in zip(axes[2 * len(names) :], model.action_names, table.action[shown].T, strict=True):
+    for axis, name, values in zip(
+        axes[2 * len(names) :], model.action_names, table.action[shown].T, strict=True
+    ):
         axis.step(time, values, where="post", color="#0072b2", linewidth=0.8)
         axis.set_ylabel(page.label(name))
     axes[-1].set_xlabel("time (s)")

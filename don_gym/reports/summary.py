@@ -42,8 +42,12 @@ def describe_in_words(model: Surrogate) -> str:
     ]
     if stops:
         lines.append("Hard stops: " + ", ".join(stops))
-    recipe = {key: f"{value:.4g}" if isinstance(value, float) else value for key, value in model.recipe.items()}
-    lines.append("Recipe: " + ", ".join(f"{key} {value}" for key, value in recipe.items() if value is not None))
+    recipe = {
+        key: f"{value:.4g}" if isinstance(value, float) else value for key, value in model.recipe.items()
+    }
+    lines.append(
+        "Recipe: " + ", ".join(f"{key} {value}" for key, value in recipe.items() if value is not None)
+    )
     return "\n".join([*lines, verdict_in_words(model)]).rstrip()
 
 
@@ -52,14 +56,16 @@ def verdict_in_words(model: Surrogate) -> str:
     held, lines = model.held_out, []
     if "step_rmse" in held:
         errors = zip(model.state_names, held["step_rmse"], strict=False)
-        lines.append("Held-out RMSE of one step: " + ", ".join(f"{name} {error:.2g}" for name, error in errors))
+        lines.append(
+            "Held-out RMSE of one step: " + ", ".join(f"{name} {error:.2g}" for name, error in errors)
+        )
     if "rmse" in held:
         names = model.state_names[: len(held["rmse"])]
         width = max(map(len, names))
         lines.append(f"Held-out RMSE of {held['windows']} rollouts of {held['horizon']:.3g} s:")
         lines.append(f"  {'':<{width}}  {'this model':>12}  {'linear model':>12}  {'held state':>12}")
-        for name, *errors in zip(names, held["rmse"], held["linear_rmse"], held["hold_rmse"], strict=True):
-            lines.append(f"  {name:<{width}}" + "".join(f"  {error:>12.3g}" for error in errors))
+        for name, *row in zip(names, held["rmse"], held["linear_rmse"], held["hold_rmse"], strict=True):
+            lines.append(f"  {name:<{width}}" + "".join(f"  {error:>12.3g}" for error in row))
         if not held["warnings"]:
             lines.append("The model beats both baselines on every output.")
     return "\n".join([*lines, *(f"Warning: {warning}" for warning in held.get("warnings", ()))])

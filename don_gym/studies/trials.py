@@ -124,7 +124,8 @@ def predator_prey(lab: Lab) -> Outcome:
 
 def cartpole(lab: Lab) -> Outcome:
     """Swings about the hanging position, under a force that grows slowly."""
-    methods = _both(lab, "cartpole") | {"Ours, fitted to all steps": (lab.model("cartpole_all_steps"), {})}
+    methods = _both(lab, "cartpole")
+    methods["Ours, fitted to all steps"] = lab.model("cartpole_all_steps"), {}
     starts = _at_rest(np.pi - 0.5, np.pi + 0.5, 4)
     return _track(CARTPOLE, methods, starts, lambda t, x: t / 100, _grid(10, 0.1))
 

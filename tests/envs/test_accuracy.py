@@ -28,11 +28,31 @@ def upright(theta):
 
 # The field, the input of an action, the reward rate, and a margin that turns negative on termination.
 REFERENCE = {
-    "Pendulum": (pendulum, lambda a: 2 * a, lambda x, u: -20 * (upright(x[0]) ** 2 + 0.1 * x[1] ** 2 + 0.001 * u**2), lambda x: 1),
-    "CartPole": (cartpole, lambda a: 10 * a, lambda x, u: 50, lambda x: min(np.pi / 15 - abs(x[0]), 2.4 - abs(x[2]))),
-    "CartPoleSwingUp": (cartpole, lambda a: 10 * a, lambda x, u: 50 * (1 + np.cos(x[0])) * (1 - x[2] ** 2 / 18), lambda x: min(3 - abs(x[2]), 15 - abs(x[1]))),
-    "PredatorPrey": (predator_prey, lambda a: 2.5 * (a + 1), lambda x, u: -10 * ((x[0] - 1) ** 2 + (x[1] - 3) ** 2 + 0.01 * (u - 2) ** 2), lambda x: 1),
-}  # fmt: skip
+    "Pendulum": (
+        pendulum,
+        lambda a: 2 * a,
+        lambda x, u: -20 * (upright(x[0]) ** 2 + 0.1 * x[1] ** 2 + 0.001 * u**2),
+        lambda x: 1,
+    ),
+    "CartPole": (
+        cartpole,
+        lambda a: 10 * a,
+        lambda x, u: 50,
+        lambda x: min(np.pi / 15 - abs(x[0]), 2.4 - abs(x[2])),
+    ),
+    "CartPoleSwingUp": (
+        cartpole,
+        lambda a: 10 * a,
+        lambda x, u: 50 * (1 + np.cos(x[0])) * (1 - x[2] ** 2 / 18),
+        lambda x: min(3 - abs(x[2]), 15 - abs(x[1])),
+    ),
+    "PredatorPrey": (
+        predator_prey,
+        lambda a: 2.5 * (a + 1),
+        lambda x, u: -10 * ((x[0] - 1) ** 2 + (x[1] - 3) ** 2 + 0.01 * (u - 2) ** 2),
+        lambda x: 1,
+    ),
+}
 
 
 def reference_step(task, state, action, dt, rho):

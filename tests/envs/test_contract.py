@@ -230,7 +230,8 @@ STEP_AND_LIST_MODULES = """
 import sys, gymnasium as gym
 for name in ("DeepONetPendulum-v0", "TruePendulum-v0"):
     env = gym.make("don_gym:" + name); env.reset(); env.step(env.action_space.sample())
-print(sorted({"jax", "torch", "flax", "pygame", "pandas"} & set(sys.modules)), sys.modules["don_gym"].__file__)
+heavy = {"jax", "torch", "flax", "pygame", "pandas"}
+print(sorted(heavy & set(sys.modules)), sys.modules["don_gym"].__file__)
 """
 
 

@@ -12,7 +12,7 @@ A, B = np.array([[-0.5, 0.5], [0.2, -0.4]]), np.array([[0.0], [0.6]])
 
 
 def linear_log(rows, seed=0, a=A, b=B, step=0.25, jitter=0.0, noise=0.003, start=None):
-    """An exact run of dx/dt = a·x + b·u under inputs that hold for a while: times, states, inputs, readings."""
+    """An exact run of dx/dt = a·x + b·u under held inputs: times, states, inputs, readings."""
     rng = np.random.default_rng(seed)
     n, m = b.shape
     dt = step * (1 + jitter * rng.integers(-2, 3, rows - 1) / 2)

@@ -48,7 +48,18 @@ def test_warmup_reads_no_later_output(files, cli):
     files.assign(sensor=files.sensor.where(files.index < 30)).to_csv("blank.csv", index=False)
     files.assign(sensor=files.sensor.where(files.index < 30, 99)).to_csv("wrong.csv", index=False)
     printed = {
-        name: cli("predict", "hidden.safetensors", f"{name}.csv", "--time", "t", "--warmup", 30, "--out", name, "--json")
+        name: cli(
+            "predict",
+            "hidden.safetensors",
+            f"{name}.csv",
+            "--time",
+            "t",
+            "--warmup",
+            30,
+            "--out",
+            name,
+            "--json",
+        )
         for name in ("log", "blank", "wrong")
     }
     assert Path("log").read_text() == Path("blank").read_text() == Path("wrong").read_text()
@@ -63,7 +74,9 @@ def test_warmup_reads_no_later_output(files, cli):
 def test_window_scores_match_rollouts_by_hand(files, cli, full_model):
     files.rename(columns={"sensor": "a", "block": "b", "heat": "c"}).to_csv("named.csv", index=False)
     renamed = ["--state", "a,b", "--action", "c"]
-    result = cli("predict", "full.safetensors", "named.csv", *renamed, "--window", 5, "--out", "p.csv", "--json")
+    result = cli(
+        "predict", "full.safetensors", "named.csv", *renamed, "--window", 5, "--out", "p.csv", "--json"
+    )
     y, u, t = files[["sensor", "block"]].to_numpy(), files[["heat"]].to_numpy(), files.t.to_numpy()
     paths = {k: full_model.rollout(y[k], u[k : k + 21], t[k : k + 21])[1:] for k in range(0, 140, 2)}
     errors = np.vstack([path - y[k + 1 : k + 21] for k, path in paths.items()])

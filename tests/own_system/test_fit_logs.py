@@ -183,5 +183,7 @@ def test_ignore_depth_and_the_same_seed(heater):
     settings = {"ignore": [0], "depth": 2, "seed": 3, "progress": False}
     first, second = (fit(steps(log.t, log.y, log.u), **settings) for _ in range(2))
     np.testing.assert_array_equal(first.step([1, 0.5], [0.2], 0.3), second.step([1, 0.5], [0.2], 0.3))
-    np.testing.assert_allclose(first.step([1000, 0.5], [0.2], 0.3) - [999, 0], first.step([1, 0.5], [0.2], 0.3))
+    np.testing.assert_allclose(
+        first.step([1000, 0.5], [0.2], 0.3) - [999, 0], first.step([1, 0.5], [0.2], 0.3)
+    )
     assert (free_run_error(first, log.t, log.y, log.u) < 0.05).all()

@@ -52,7 +52,11 @@ def test_sensitivities_match_finite_differences(shape, step):
     rng = np.random.default_rng(1)
     field = random_field(rng, step, **shape)
     field = replace(field, limits=np.array([[-np.inf, -0.2, -np.inf], [np.inf, 0.2, np.inf]]))
-    start, inputs, dt = np.array([0.3, 0.15, -1]), rng.standard_normal((15, 2)), rng.uniform(0.5, 4, 15) * step
+    start, inputs, dt = (
+        np.array([0.3, 0.15, -1]),
+        rng.standard_normal((15, 2)),
+        rng.uniform(0.5, 4, 15) * step,
+    )
     spans, targets, weight = np.array([[2, 15]]), rng.standard_normal((15, 2)), rng.uniform(1, 2, (15, 2))
 
     def errors(z):
@@ -81,9 +85,18 @@ def test_the_filter_is_the_gaussian_posterior():
     rng = np.random.default_rng(3)
     a, y = np.array([[0.9, 0.2], [-0.1, 0.8]]), rng.standard_normal(9)
     mean, covariance = np.array([0.5, -1]), np.array([[2, 0.3], [0.3, 0.5]])
-    encoder = {"mean": mean, "covariance": covariance, "noise": np.array([0.4]), "drift": np.zeros(2), "rows": 6}
+    encoder = {
+        "mean": mean,
+        "covariance": covariance,
+        "noise": np.array([0.4]),
+        "drift": np.zeros(2),
+        "rows": 6,
+    }
     found = encode(lambda x, u, h: x @ a.T, encoder, one_run(y), np.array([7]))[0]
-    sees, precision = np.array([np.linalg.matrix_power(a, k)[0] for k in range(6)]) / 0.4, np.linalg.inv(covariance)
+    sees, precision = (
+        np.array([np.linalg.matrix_power(a, k)[0] for k in range(6)]) / 0.4,
+        np.linalg.inv(covariance),
+    )
     first = np.linalg.solve(sees.T @ sees + precision, sees.T @ y[2:8] / 0.4 + precision @ mean)
     np.testing.assert_allclose(found, np.linalg.matrix_power(a, 5) @ first, atol=1e-7)
 
