@@ -14,7 +14,7 @@ from don_gym.compute.dynamics import Dynamics, from_equations
 from don_gym.compute.jit import specialise
 from don_gym.compute.lanes import LANES
 from don_gym.compute.program import CODE
-from don_gym.deeponet.folding import compile_model
+from don_gym.deeponet.folding import cheapest_dtype, compile_model
 from don_gym.envs import kernel
 from don_gym.envs.kernel import CompiledTask, Outcome
 from don_gym.envs.setup import Setup
@@ -32,7 +32,8 @@ def _compile(setup: Setup) -> tuple[Dynamics, CompiledTask]:
         dynamics = from_equations(model.program, np.float32, TRUE_TOLERANCE)
     else:
         stages = setup.method.stages() if setup.method else None
-        dynamics = compile_model(model.architecture, model.scaling, model.weights, np.float32, stages=stages)
+        network = model.architecture, model.scaling, model.weights
+        dynamics = compile_model(*network, cheapest_dtype(*network), stages=stages)
     inputs = int(dynamics.spec["states"][0] + dynamics.spec["inputs"][0])
     values = {**vars(setup), **vars(rules), **vars(clock), "usual": rules.dt[1]}
     return dynamics, CompiledTask(

@@ -66,6 +66,13 @@ def output_layer(
     return layer @ np.array([np.pad(row, (0, terms - len(row))) for row in units])
 
 
+def cheapest_dtype(architecture: Architecture, scaling: Scaling, weights: Mapping[str, np.ndarray]) -> Any:
+    """float32, unless the last layer sums such large weights that its rounding would show in a step."""
+    sizes = np.sqrt(np.sum(output_layer(architecture, scaling, weights, 1e-6) ** 2, axis=(1, 3)))
+    sizes = sizes * (scaling.max_step if architecture.form == "increment" else 1) / scaling.spread
+    return np.float32 if np.finfo(np.float32).epsneg * sizes.max() < 5e-6 else np.float64
+
+
 def compile_model(
     architecture: Architecture,
     scaling: Scaling,

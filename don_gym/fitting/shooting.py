@@ -5,6 +5,7 @@ states that nobody measured need no guess.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,7 @@ class _Problem:
             np.sum(errors**2) + self.precision @ field.flat**2 + 0.1 * np.sum(starts[:, field.outputs :] ** 2)
         )
 
-    def linearised(self, field: Field, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    def linearised(self, field: Field, starts: np.ndarray) -> tuple[Any, Any, Any, Any, Any]:
         r, count = self.record, len(self.precision)
         gram, own = normal_equations(field.plan, starts, self.windows, r.inputs, r.dt, r.outputs, self.weight)
         gram, own = (np.clip(np.nan_to_num(part), -1e100, 1e100) for part in (gram, own))

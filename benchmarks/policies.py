@@ -1,9 +1,9 @@
-"""SAC, TD3 and PPO with their default settings: trained on a surrogate alone, scored on the true env.
+"""Agents with their default settings: trained on a surrogate alone, scored on the true env.
 
-    python benchmarks/agents.py                    # every algorithm on every task
-    python benchmarks/agents.py --algos sac --tasks Pendulum --seeds 0 1 2
-    python benchmarks/agents.py --when-to-act      # SAC picks its own dt
-    python benchmarks/agents.py --rig rig.safetensors
+    python benchmarks/policies.py                    # every algorithm on every task
+    python benchmarks/policies.py --algos sac --tasks Pendulum --seeds 0 1 2
+    python benchmarks/policies.py --when-to-act docs/when_to_act.png --algos svg sac
+    python benchmarks/policies.py --rig rig.safetensors
 
 Scores are over the seeds 0 to 199, which training never uses.
 """
@@ -59,16 +59,34 @@ def on_task(task: str, algo: str, seed: int) -> str:
     )
 
 
-def when_to_act(seed: int) -> str:
-    timings: list[dict[str, Any]] = [{}, {"dt": (0.05, 0.5), "agent_dt": True, "switch_cost": 1.0}]
-    lines = []
-    for timing in timings:
-        policy, label = trained("Pendulum", "sac", seed, **timing)
-        true = agents.compare(policy, "Pendulum", EPISODES, env_kwargs={"switch_cost": 0}).summary["true"]
-        lines.append(
-            f"{label}, {timing}: {true['decisions']:.1f} decisions, {true['mean']:.1f} before switch costs"
-        )
-    return "\n".join(lines)
+def when_to_act(algos: list[str], seed: int, path: str) -> None:
+    """Agents that pick their own dt at several switch costs, beside agents with fixed steps."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="decisions in an episode of 10 s")
+    axes.set_ylabel("true return, before switch costs")
+    for algo in algos:
+        kinds: dict[str, list[dict[str, Any]]] = {
+            "o-": [{"dt": (0.05, 1.0), "agent_dt": True, "switch_cost": cost} for cost in (0.1, 0.3, 1, 3)],
+            "s--": [{"dt": dt} for dt in (0.05, 0.25, 0.5)],
+        }
+        for (style, timings), name in zip(kinds.items(), ("picks its dt", "fixed dt"), strict=True):
+            points = []
+            for timing in timings:
+                policy, label = trained("Pendulum", algo, seed, **timing)
+                true = setup_of("TruePendulum-v0", **policy.env_kwargs | {"switch_cost": 0})
+                runs = run_episodes(true, policy, EPISODES)
+                points.append((runs.decisions.mean(), runs.returns.mean()))
+                print(f"{label}, {timing}: {points[-1][0]:.1f} decisions, {points[-1][1]:.1f}", flush=True)
+            axes.plot(
+                *zip(*points, strict=True), style, color=f"C{algos.index(algo)}", label=f"{algo}, {name}"
+            )
+    axes.set_xticks([10, 20, 40, 100, 200], ["10", "20", "40", "100", "200"])
+    axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=110)
 
 
 def on_rig(model: str, seed: int) -> str:
@@ -83,16 +101,16 @@ def on_rig(model: str, seed: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
-    parser.add_argument("--algos", nargs="+", default=["sac", "td3", "ppo"])
+    parser.add_argument("--algos", nargs="+", default=["sac", "td3", "ppo", "svg"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    parser.add_argument("--when-to-act", action="store_true")
+    parser.add_argument("--when-to-act", metavar="PNG", help="plot return against decisions")
     parser.add_argument("--rig", metavar="MODEL", help="a model fitted to the rig's training logs")
     options = parser.parse_args()
     for seed in options.seeds:
         if options.rig:
             print(on_rig(options.rig, seed), flush=True)
         elif options.when_to_act:
-            print(when_to_act(seed), flush=True)
+            when_to_act(options.algos, seed, options.when_to_act)
         else:
             for task in options.tasks:
                 for algo in options.algos:
