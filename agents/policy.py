@@ -96,6 +96,17 @@ class Policy:
             action, state = self.controller.plan(np.atleast_2d(seen), state, episode_start)
         return np.asarray(action if seen.ndim == 2 else action[0], np.float32), state
 
+    def to_input(self, action: ArrayLike) -> np.ndarray:
+        """The physical inputs (..., m) that actions from ``predict`` stand for."""
+        chosen, shown = finite("The action", action), getattr(self.controller, "output", None)
+        size = self.rules.action_limits.shape[1] + self.clock.agent_dt
+        if chosen.shape[-1:] != (size,):
+            raise InputError(f"This policy's actions have shape (..., {size}), not {chosen.shape}.")
+        if shown is not None:  # a learned policy acts in its env's own range
+            low, high = np.asarray(shown)
+            chosen = (2 * chosen - low - high) / (high - low)
+        return self.rules.to_input(chosen)
+
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write ``policy.safetensors`` into ``folder``, which ``agents.load`` reads. Returns the folder."""
         parts = {"controller": self.controller.pack(), "rules": self.rules.pack()}

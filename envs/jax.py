@@ -20,6 +20,8 @@ from don_gym.envs.task import wrap
 from don_gym.errors import InputError, positive
 from don_gym.systems.system import System
 
+__all__ = ["EnvState", "JaxEnv", "make"]
+
 Path = Callable[[Any], jax.Array]
 """Maps times (...) into a piece of a step to states (..., n)."""
 _TRUE_PIECES = 4

@@ -12,6 +12,8 @@ from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import Setup, setup_of
 from don_gym.errors import InputError, whole
 
+__all__ = ["VecEnv"]
+
 
 class VecEnv(base.VecEnv):
     """``VecEnv("DeepONetPendulum-v0", 64, **env_kwargs)`` stands in for SB3's ``make_vec_env``.

@@ -28,7 +28,7 @@ TASK = don_gym.Task(
 )
 
 
-def main() -> None:
+def main() -> float:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer steps and less training")
     quick = parser.parse_args().quick
@@ -44,10 +44,9 @@ def main() -> None:
             observation, earned, terminated, truncated, _ = env.step(policy.predict(observation)[0])
             returns[episode] += earned
             over = terminated or truncated
-    print(
-        f"Mean return after {effort['true_steps']} steps, over {len(returns)} episodes: {returns.mean():.1f}"
-    )
+    return returns.mean()
 
 
 if __name__ == "__main__":
-    main()
+    achieved = main()
+    print(f"The policy's mean return on Pendulum-v1 is {achieved:.1f}")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from don_gym.agents.training import ALGORITHMS
+from don_gym.data.decoding import detect_encoding
 from don_gym.deeponet.storage import SHIPPED, load
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.clock import TIMING
@@ -61,11 +62,11 @@ def env_arguments(recipe: dict[str, Any], model: Surrogate | None) -> dict[str, 
 def read_plan(path: Path, first_seed: int = 0) -> list[Run]:
     """Every run of the file, after all the checks that need no training."""
     try:
-        content = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+        content = tomllib.loads(path.read_text(detect_encoding(path, None, ())[0]).removeprefix("\ufeff"))
     except FileNotFoundError:
         raise InputError(f"There is no sweep file at {path}.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not a TOML file in UTF-8: {error}") from None
+        raise InputError(f"{path} is not a TOML file: {error}") from None
     try:
         return _runs(content, path.parent, first_seed)
     except InputError as error:

@@ -27,6 +27,9 @@ def command(
     switch_cost: SwitchCost = None,
     horizon: Horizon = None,
     discount_rate: DiscountRate = None,
+    uncertainty_penalty: Annotated[
+        float | None, typer.Option(help="For an ensemble: the cost of a unit of its disagreement.")
+    ] = None,
     tensorboard: Annotated[Path | None, typer.Option(help="Folder for TensorBoard logs.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
@@ -44,6 +47,7 @@ def command(
         switch_cost=switch_cost,
         horizon=horizon,
         discount_rate=discount_rate,
+        uncertainty_penalty=uncertainty_penalty,
     )
     policy = agents.train(env_id, algo, seed, arguments, steps, tensorboard)
     policy.save(out, overwrite=overwrite)

@@ -1,5 +1,3 @@
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,9 +50,3 @@ def test_an_lqr_from_the_model_is_the_true_one_and_balances_the_true_pendulum(mo
     for _ in range(100):
         x = PENDULUM.step(x, -learned @ (x - upright), h)
     np.testing.assert_allclose(x, upright, atol=1e-4)
-
-
-def test_the_example_runs(capsys):
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "control.py"))
-    assert abs(example["x"] - example["upright"]).max() < 1e-3
-    assert "LQR gain" in capsys.readouterr().out

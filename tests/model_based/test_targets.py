@@ -1,0 +1,41 @@
+"""The agents' targets at full budget, as the benchmarks measure them."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+
+def benchmark(name, *args):
+    script = Path(__file__).parents[2] / "benchmarks" / f"{name}.py"
+    return subprocess.run([sys.executable, script, *args], capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.parametrize("algo", ["svg", "sac"])
+def test_trained_on_a_surrogate_it_meets_the_four_targets_as_predicted(algo):
+    printed = benchmark("policies", "--algos", algo)
+    assert printed.count("(meets") == 4
+    assert max(map(float, re.findall(r"gap (\S+) %", printed))) < 1
+
+
+@pytest.mark.parametrize(
+    ("task", "least"), [("Pendulum", 9), ("PredatorPrey", 4), ("CartPole", 4), ("CartPoleSwingUp", 4)]
+)
+def test_learn_keeps_its_budget_in_most_seeds(task, least):
+    assert int(re.search(r"(\d+) of", benchmark("model_based", "learn", "--tasks", task))[1]) >= least
+
+
+def test_learn_solves_gymnasiums_own_envs():
+    found = re.findall(r": (\S+) \(target (\S+)\)", benchmark("model_based", "foreign", "--seeds", "0"))
+    assert [float(score) >= float(target) for score, target in found] == [True, True]
+
+
+def test_mpc_meets_the_pendulums_target():
+    assert (
+        float(re.match(r"Pendulum: (\S+);", benchmark("model_based", "mpc", "--tasks", "Pendulum"))[1])
+        >= -165
+    )
