@@ -113,8 +113,8 @@ def mpc(args: argparse.Namespace) -> None:
             times.append(time.perf_counter() - began)
             seen = env.step(action)[0]
         print(
-            f"{task}: {on_true_env(task, policy)[0]:.1f}; a plan takes {np.median(times) * 1e3:.1f} ms, and at "
-            f"most {max(times) * 1e3:.1f} ms, beside a shortest step of {policy.clock.low * 1e3:g} ms",
+            f"{task}: {on_true_env(task, policy)[0]:.1f}; a plan takes {np.median(times) * 1e3:.1f} ms, and "
+            f"at most {max(times) * 1e3:.1f} ms, beside a shortest step of {policy.clock.low * 1e3:g} ms",
             flush=True,
         )
 

@@ -145,7 +145,8 @@ def fitting() -> Iterator[Row]:
     small, large = (apart("fit", size) for size in (20_000, 200_000))
     yield (
         "fit on 200,000 samples, against 20,000",
-        f"{large['seconds']:.0f} and {small['seconds']:.0f} s, to {large['error']:.1e} and {small['error']:.1e} rad/s",
+        f"{large['seconds']:.0f} and {small['seconds']:.0f} s, "
+        f"to {large['error']:.1e} and {small['error']:.1e} rad/s",
         f"{judged(large['seconds'] / small['seconds'], '≤', 10)}, {memory(large['megabytes'], 2000)}",
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from don_gym.data.record import Record, rows_of
 from don_gym.data.table import Table, counted, split_runs
-from don_gym.deeponet.forecast import rmse, run_free, sliding
+from don_gym.deeponet.forecast import STARTS_PER_WINDOW, rmse, run_free, sliding
 from don_gym.deeponet.history import encode
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError, positive, whole
@@ -127,7 +127,7 @@ def predict_windows(
             f"No window of {window:g} s fits: the rows of {table.name} are {record.step:g} s apart, "
             f"and its longest unbroken stretch is {longest:g} s{after}."
         )
-    error = rmse(model.step, record, windows, encode(model.step, model.encoder, record, windows[:, 0]))
+    error = rmse(model.step, record, windows, _starts(model, record, windows[:, 0], window))
     hold = rmse(lambda x, u, h: x, record, windows, record.outputs[windows[:, 0]])
 
     tiles = _end_to_end(record, spans, window)
@@ -141,6 +141,24 @@ def predict_windows(
     setting = {"window": window, "windows": len(windows)}
     description = f"{counted(len(windows), 'window')} of {window:g} s"
     return Prediction(table, names, outputs, predicted, error, hold, setting, description, tuple(notes))
+
+
+def _starts(model: Surrogate, record: Record, rows: np.ndarray, window: float) -> np.ndarray:
+    """The states (k, n) at the windows' first ``rows``, each the first row at or after its window's start.
+
+    A start between two close rows is read off the line between them. Across a wide step that line would be
+    no measurement, so there the window starts at its first row.
+    """
+    x, every = encode(model.step, model.encoder, record, rows), window / STARTS_PER_WINDOW
+    since = record.clock[rows] - record.clock[record.runs[record.run_of[rows], 0]]
+    late, gap = since % every, record.dt[rows - 1]
+    between = (late > 0) & (late < gap) & (gap <= every / 2)
+    if model.encoder or not between.any():
+        return x
+    before, late, gap = rows[between] - 1, late[between], gap[between]
+    begun = x[between] + (late / gap)[:, None] * (record.outputs[before] - x[between])
+    x[between] = model.step(begun, record.inputs[before], late)
+    return x
 
 
 def _checked_names(model: Surrogate, table: Table) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
 """Pools several fits of a short log into one field.
 
 Such fits agree on the log and stray in different directions off it, so their consensus predicts better than
-any one. Their hidden coordinates differ, which rules out averaging them. Instead all of them answer new
-inputs, and one field is fitted to the log together with their consensus.
+any one. Fields of measured states are averaged. Hidden coordinates differ from fit to fit, which rules that
+out; instead all the fits answer new inputs, and one field is fitted to the log together with their consensus.
 """
 
 from dataclasses import replace
@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
+from don_gym.fitting.extension import ground_for
 from don_gym.fitting.search import Search
 from don_gym.fitting.sensitivities import simulate
-from don_gym.fitting.shooting import Estimate, shoot, windows_of
+from don_gym.fitting.shooting import CAUTIONS, Estimate, shoot, windows_of
 
 ROWS = 8000
 LONGEST = 6.0
@@ -23,6 +24,8 @@ DISSENT = 0.1
 
 def pool(search: Search, members: list[Estimate], spans: np.ndarray, length: float) -> Estimate:
     """One estimate for ``members``, which were fitted to ``spans`` in windows of ``length``."""
+    if not members[0].field.hidden:
+        return _average(search, members, spans)
     r, rng, p = search.record, search.rng, members[0].field.outputs
     step = r.step * (2 if r.step < 0.04 else 1)
     length, known = min(length, LONGEST), rows_of(spans)
@@ -48,6 +51,7 @@ def pool(search: Search, members: list[Estimate], spans: np.ndarray, length: flo
     trust = np.append(np.ones(len(r)), 1 / np.hypot(1, dissent / DISSENT))[:, None]
     estimate = replace(
         members[typical],
+        caution=CAUTIONS[0],
         field=members[typical].field.with_units(search.units // 2, rng),
         states=np.vstack([members[typical].states, np.hstack([consensus, paths[typical, :, p:]])]),
     )
@@ -55,6 +59,32 @@ def pool(search: Search, members: list[Estimate], spans: np.ndarray, length: flo
         windows = windows_of(both, np.vstack([spans, len(r) + made]), window, 8 + 4 * estimate.field.hidden)
         estimate = shoot(estimate, both, windows, search.iterations, trust)
     return replace(estimate, states=estimate.states[: len(r)])
+
+
+def _average(search: Search, members: list[Estimate], spans: np.ndarray) -> Estimate:
+    """The mean of the members' fields, on the few of all their tanh units that best stand in for the rest."""
+    first, rows, fields = members[0], rows_of(spans), [member.field for member in members]
+    inner, outer = np.vstack([f.inner for f in fields]), np.hstack([f.outer for f in fields]) / len(fields)
+    ground = ground_for(first.field, first.states[rows], search.record.inputs[rows], search.rng)
+    features = np.c_[first.field.architecture.encode(ground.state, ground.action), np.ones(len(ground.dt))]
+    # Each column is one term of the field, in the form in which it enters the rates.
+    copies = [(features * signs) for signs in first.field.plan.signs]
+    copies = [np.hstack([phi, np.tanh(phi @ inner.T)]) * ground.weight[:, None] for phi in copies]
+    terms, plain = copies[0] - sum(copies[1:]), features.shape[1]
+    bent, kept = terms[:, plain:] @ outer.T, list(range(plain))
+    for _ in range(2 * search.units):
+        left = terms - terms[:, kept] @ _ridge(terms[:, kept], terms)
+        gains = np.sum((left.T @ bent) ** 2, axis=1) / (np.sum(left**2, axis=0) + 1e-3)
+        gains[kept] = -1
+        kept.append(int(gains.argmax()))
+    linear, outer = np.split(_ridge(terms[:, kept], bent).T, [plain], axis=1)
+    linear += np.mean([f.linear for f in fields], axis=0)
+    field = replace(first.field, linear=linear, inner=inner[np.array(kept[plain:]) - plain], outer=outer)
+    return replace(first, field=field)
+
+
+def _ridge(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(design.T @ design + 1e-5 * np.eye(design.shape[1]), design.T @ targets)
 
 
 def _new_inputs(

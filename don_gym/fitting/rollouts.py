@@ -17,7 +17,7 @@ from don_gym.fitting.extension import fit_operator, ground_for, sized, state_uni
 from don_gym.fitting.field import Field, Units
 from don_gym.fitting.scaling import MOST_STARTS, coverage
 from don_gym.fitting.search import LENGTHS, Choice, Search, choose
-from don_gym.fitting.shooting import Estimate
+from don_gym.fitting.shooting import CAUTIONS, Estimate
 from don_gym.fitting.steps import stack
 from don_gym.fitting.survey import evenly, hard_stops, split, time_scale, varies
 from don_gym.fitting.verdict import verdict
@@ -28,7 +28,7 @@ MOST_HIDDEN = 6
 ITERATIONS = 40
 WORK = 2.5e9
 """About how many multiplications one iteration may take. It caps the rows that are fitted."""
-LARGEST_COMMITTEE = 16
+LARGEST_COMMITTEE = 32
 
 
 def fit_rollouts(
@@ -128,12 +128,14 @@ class _Maker:
         if not self.choice.nonlinear and self.members == 1:
             return [linear]
         work = len(search.record) * _work_per_row(field.architecture, 0, search.units)
-        committee = int(min(LARGEST_COMMITTEE, 0.6 * WORK / work, search.iterations / 2))
+        committee = int(min(LARGEST_COMMITTEE, WORK / work, 0.8 * search.iterations))
         count = self.members if self.members > 1 else max(committee, 1)
         grown = []
-        for i in range(count):
+        # Nobody knows how far a log can be trusted, so the members of a committee differ in that too.
+        cautions = np.geomspace(CAUTIONS[0], CAUTIONS[2], count) if count >= 4 else [CAUTIONS[1]] * count
+        for i, caution in enumerate(cautions):
             report(i / count, f"fitting rollouts, {i + 1} of {count}")
-            grown.append(search.nonlinear(linear, spans))
+            grown.append(search.nonlinear(replace(linear, caution=caution), spans))
         estimates = [estimate for estimate, _ in grown]
         if self.members > 1:
             return estimates

@@ -18,8 +18,9 @@ ROUND = 8
 LINEAR_SPREAD = 10.0
 SPREADS = (1e-3, 10.0)
 """The least and the most that the prior lets a state's tanh units weigh."""
-CAUTION = 0.15
-"""The prior's weight. Shared errors are counted as if they hid everything, which alone is too timid."""
+CAUTIONS = (0.15, 0.6, 1.5)
+"""The least, the usual and the most weight of the prior. At 1, errors that neighbouring rows share are
+counted as if they hid everything."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Estimate:
         bend: (n,), the prior spread of each state's outer weights: how nonlinear its rate may be.
         reach: (features + 1,), that of each feature's inner weights.
         error: (p,), the RMSE over the windows that were fitted.
+        caution: the prior's weight.
     """
 
     field: Field
@@ -38,6 +40,7 @@ class Estimate:
     bend: np.ndarray
     reach: np.ndarray
     error: np.ndarray
+    caution: float = CAUTIONS[1]
 
     @classmethod
     def first(cls, field: Field, states: np.ndarray) -> "Estimate":
@@ -73,7 +76,8 @@ def shoot(
     states = simulate(field.plan, starts, windows, record.inputs, record.dt)
     for done in range(0, iterations, ROUND):
         errors = share[rows] * (states[:, :p] - record.outputs[rows])
-        weight = share / _noise(errors, record.step, field.flat.size + starts.size)
+        doubt = _noise(errors, record.step, field.flat.size + starts.size)
+        weight = share / np.sqrt(estimate.caution * doubt + 1e-10)
         spread = np.concatenate(
             [
                 np.full(field.linear.size, LINEAR_SPREAD),
@@ -163,12 +167,11 @@ def _solve(
 
 
 def _noise(errors: np.ndarray, step: float, unknowns: int) -> np.ndarray:
-    """(p,), the white noise that would leave as much doubt as these errors, which neighbouring rows share."""
+    """(p,), the variance of white noise that would leave as much doubt as these errors, which rows share."""
     block = int(np.clip(1 / step, 1, max(1, len(errors) // 8)))
     sums = errors[: len(errors) // block * block].reshape(-1, block, errors.shape[1]).sum(axis=1)
     variance = np.maximum(np.mean(errors**2, axis=0), np.mean(sums**2, axis=0) / block)
-    variance = np.maximum(variance, 1e-4 * variance.max()) / max(0.25, 1 - unknowns / errors.size)
-    return np.sqrt(CAUTION * variance + 1e-10)
+    return np.maximum(variance, 1e-4 * variance.max()) / max(0.25, 1 - unknowns / errors.size)
 
 
 def _evidence(

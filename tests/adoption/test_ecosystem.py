@@ -26,6 +26,7 @@ def episode(env, seed=0):
 
 
 def test_record_video(tmp_path):
+    tmp_path /= "videos"
     moviepy = pytest.importorskip("moviepy")
     with wrappers.RecordVideo(
         gym.make(ID, render_mode="rgb_array", dt=0.05, horizon=1), str(tmp_path)

@@ -57,12 +57,10 @@ def test_other_precisions(exported, precision, tolerance):
 
 @pytest.mark.parametrize("form", ["increment", "paper"])
 def test_an_ensemble_with_hard_stops_in_either_form(exported, tmp_path, form):
-    model, rng = don_gym.load("pendulum"), np.random.default_rng(0)
-    weights = {name: w + 0.003 * rng.standard_normal((3, *w.shape[1:])) for name, w in model.weights.items()}
-    limits = np.array([[-np.inf, -5], [np.inf, 5]])
-    model = replace(
-        model, weights=weights, limits=limits, architecture=replace(model.architecture, form=form)
-    )
+    model, rng = don_gym.load("predator_prey"), np.random.default_rng(0)
+    weights = {name: w + 0.001 * rng.standard_normal((3, *w.shape[1:])) for name, w in model.weights.items()}
+    shape, limits = replace(model.architecture, form=form), np.array([[0, -np.inf], [np.inf, 5]])
+    model = replace(model, weights=weights, limits=limits, architecture=shape)
     given = samples(model, 100)
     found = exported(model.save(tmp_path / "model"))(**given)
     np.testing.assert_allclose(found["next_state"], model.step(*given.values()), atol=1e-5, rtol=0)

@@ -21,7 +21,8 @@ PUBLIC = {
     "don_gym.agents": "Policy SemiMDPPPO SemiMDPSAC SemiMDPTD3 compare learn load train",
     "don_gym.envs.jax": "EnvState JaxEnv make",
     "don_gym.envs.sb3": "VecEnv",
-    "don_gym.studies": "Effort ErrorBounds Fnn Orbit error_bounds fit_fnn follow_orbit relative_error reproduce",
+    "don_gym.studies": "Effort ErrorBounds Fnn Orbit error_bounds fit_fnn follow_orbit "
+    "relative_error reproduce",
     "don_gym.systems": "CARTPOLE LORENZ PENDULUM PREDATOR_PREY System",
 }
 

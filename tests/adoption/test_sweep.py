@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -97,6 +98,7 @@ def cluster():
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         env = os.environ | {"HOME": home, "RAY_TMPDIR": home, "RAY_USAGE_STATS_ENABLED": "0"}
         env |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # which means loopback only, on Linux too
+        env |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
         start = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", "--disable-usage-stats"]
         start += ["--node-ip-address=127.0.0.1", "--num-gpus=0", "--object-store-memory=100000000"]
         for role in (

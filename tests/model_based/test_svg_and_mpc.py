@@ -10,9 +10,9 @@ from don_gym.agents.mpc import plan_steps
 from don_gym.agents.value_gradients import time_returns
 
 
-@pytest.mark.parametrize(("algo", "settings"), [("svg", {"steps": 150_000, "lookahead": 20}), ("mpc", {})])
-def test_both_come_close_to_the_optimal_cost_and_survive_saving(integrator, play, tmp_path, algo, settings):
-    policy = agents.train("DeepONet-v0", algo, env_kwargs=integrator, progress=False, **settings)
+@pytest.mark.parametrize("algo", ["svg", "mpc"])
+def test_both_come_close_to_the_optimal_cost_and_survive_saving(integrator, play, tmp_path, algo):
+    policy = agents.train("DeepONet-v0", algo, env_kwargs=integrator, progress=False)
     env, loaded = gym.make("DeepONet-v0", **integrator), agents.load(policy.save(tmp_path))
     for start in (-900.0, 600.0):
         earned, _ = play(env, policy, state=[start])

@@ -1,4 +1,4 @@
-"""Ensembles. tests/adoption runs the example in which their disagreement ranks errors and stops an exploit."""
+"""Ensembles. examples/uncertainty.py, run by tests/adoption, has them rank errors and stop exploits."""
 
 from dataclasses import replace
 

@@ -86,6 +86,20 @@ def test_window_scores_match_rollouts_by_hand(files, cli, full_model):
     np.testing.assert_allclose(written[["sensor", "block"]][21:41], paths[20])
 
 
+def test_a_window_starts_on_time_between_two_close_rows(files, cli, full_model):
+    result = cli("predict", "full.safetensors", "log.csv", "--window", 6.6, "--json")
+    y, u, t = files[["sensor", "block"]].to_numpy(), files[["heat"]].to_numpy(), files.t.to_numpy()
+    errors = []
+    for begin in np.arange(0, t[-1], 0.66):
+        first = np.searchsorted(t, begin - 1e-9)
+        if first < len(t) and t[first] + 6.6 <= t[-1]:
+            x = [np.interp(begin, t, column) for column in y.T]
+            x, rows = full_model.step(x, u[first - 1], max(0, t[first] - begin)), slice(first, first + 27)
+            errors.append((full_model.rollout(x, u[rows], t[rows]) - y[rows])[1:])
+    wanted = np.sqrt(np.mean(np.square(errors), axis=(0, 1)))
+    assert list(json.loads(result.out)["rmse"].values()) == pytest.approx(wanted)
+
+
 def test_blanks_and_unseen_inputs_are_noted(files, cli):
     files.assign(heat=5 * files.heat.mask(files.index == 90)).to_csv("hot.csv", index=False)
     result = cli("predict", "full.safetensors", "hot.csv", "--out", "p.csv")
