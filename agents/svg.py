@@ -38,7 +38,8 @@ class Settings:
     """What ``agents.train(algo="svg", ...)`` takes.
 
     Attributes:
-        n_envs, rollout: an update differentiates this many rollouts, of this many steps.
+        n_envs, rollout: an update differentiates this many rollouts, of this many steps. On a clock
+            slower than the task's usual one, rollouts get fewer steps by default, and there are more of them.
         lookahead: the seconds over which rewards lose a factor e, on top of the env's ``discount_rate``.
             By default a quarter of an episode.
         width: of the two hidden layers of the actor and of the critic.
@@ -68,17 +69,24 @@ class Settings:
         return cls(**given)
 
 
+def _settings_for(setup: Setup, given: dict[str, Any]) -> Settings:
+    # Gradients through unstable motion grow with the time that a rollout covers, not with its steps.
+    slower = setup.clock.typical / (sum(setup.rules.dt) / 2)
+    fewer = int(np.clip(2 ** round(np.log2(slower)), 1, Settings.rollout // 2))
+    return Settings.checked({"n_envs": Settings.n_envs * fewer, "rollout": Settings.rollout // fewer} | given)
+
+
 def default_steps(setup: Setup, settings: dict[str, Any]) -> int:
     """How many model steps training takes, unless the caller says."""
-    each = settings.get("n_envs", Settings.n_envs) * settings.get("rollout", Settings.rollout)
-    return UPDATES * each * (2 if setup.rules.terminated or setup.clock.agent_dt else 1)
+    chosen, harder = _settings_for(setup, settings), setup.rules.terminated or setup.clock.agent_dt
+    return UPDATES * chosen.n_envs * chosen.rollout * (2 if harder else 1)
 
 
 def train_svg(
     setup: Setup, *, seed: int = 0, steps: int | None = None, progress: bool = True, **settings: Any
 ) -> Policy:
     """Train for ``steps`` model steps, and return the checkpoint that scored best on the model."""
-    began, chosen, rng = time.perf_counter(), Settings.checked(settings), np.random.default_rng(seed)
+    began, chosen, rng = time.perf_counter(), _settings_for(setup, settings), np.random.default_rng(seed)
     each = chosen.n_envs * chosen.rollout
     updates = -(-(steps or default_steps(setup, settings)) // each)
     land = survey(setup, rng)

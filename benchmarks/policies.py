@@ -68,7 +68,7 @@ def when_to_act(algos: list[str], seed: int, path: str) -> None:
     axes.set_ylabel("true return, before switch costs")
     for algo in algos:
         kinds: dict[str, list[dict[str, Any]]] = {
-            "o-": [{"dt": (0.05, 1.0), "agent_dt": True, "switch_cost": cost} for cost in (0.1, 0.3, 1, 3)],
+            "o-": [{"dt": (0.05, 1.0), "agent_dt": True, "switch_cost": cost} for cost in (0.3, 1, 3, 6)],
             "s--": [{"dt": dt} for dt in (0.05, 0.25, 0.5)],
         }
         for (style, timings), name in zip(kinds.items(), ("picks its dt", "fixed dt"), strict=True):

@@ -37,8 +37,9 @@ def pool(search: Search, members: list[Estimate], spans: np.ndarray, length: flo
     inputs = _new_inputs(r.inputs[known], origins, each, round(step / r.step), rng)
 
     paths = np.array([simulate(m.field.plan, m.states[known[origins]], runs, inputs, dt) for m in members])
-    middle = np.sort(paths[..., :p], axis=0)[len(members) // 4 : len(members) - len(members) // 4]
-    consensus, dissent = middle.mean(axis=0), np.ptp(middle, axis=0).max(axis=1)
+    ranked = np.sort(paths[..., :p], axis=0)
+    most, middle = (ranked[cut : len(ranked) - cut] for cut in (len(ranked) // 8, len(ranked) // 4))
+    consensus, dissent = most.mean(axis=0), np.ptp(middle, axis=0).max(axis=1)
     # Once the members have parted, meeting again is chance.
     lost = (
         np.maximum.accumulate((dissent + np.abs(consensus).max(axis=1) / 50).reshape(count, each), axis=1) > 1

@@ -17,7 +17,7 @@ from don_gym.fitting.extension import fit_operator, ground_for, sized, state_uni
 from don_gym.fitting.field import Field, Units
 from don_gym.fitting.scaling import MOST_STARTS, coverage
 from don_gym.fitting.search import LENGTHS, Choice, Search, choose
-from don_gym.fitting.shooting import CAUTIONS, Estimate
+from don_gym.fitting.shooting import Estimate
 from don_gym.fitting.steps import stack
 from don_gym.fitting.survey import evenly, hard_stops, split, time_scale, varies
 from don_gym.fitting.verdict import verdict
@@ -105,7 +105,7 @@ def _linear_baseline(
     estimate = search.linear(Field.still(a, still.moving, unlimited, still.step), train)
     for _ in range(hidden):
         estimate = search.one_more_state(estimate, train)
-    return search.error(estimate, train, windows)
+    return search.error([estimate], train, windows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +131,9 @@ class _Maker:
         committee = int(min(LARGEST_COMMITTEE, WORK / work, 0.8 * search.iterations))
         count = self.members if self.members > 1 else max(committee, 1)
         grown = []
-        # Nobody knows how far a log can be trusted, so the members of a committee differ in that too.
-        cautions = np.geomspace(CAUTIONS[0], CAUTIONS[2], count) if count >= 4 else [CAUTIONS[1]] * count
-        for i, caution in enumerate(cautions):
-            report(i / count, f"fitting rollouts, {i + 1} of {count}")
-            grown.append(search.nonlinear(replace(linear, caution=caution), spans))
+        for pair in search.committee(linear, spans, count):
+            grown.append(pair)
+            report(len(grown) / count, f"fitting rollouts, {len(grown)} of {count}")
         estimates = [estimate for estimate, _ in grown]
         if self.members > 1:
             return estimates

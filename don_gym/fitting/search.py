@@ -1,15 +1,17 @@
 """Finds a field for a log: linear first, then with hidden states and tanh units for as long as they pay."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
-from don_gym.deeponet.forecast import rmse, sliding
+from don_gym.deeponet.forecast import sliding
 from don_gym.deeponet.history import encode
 from don_gym.fitting.encoder import Encoder, tuned_encoder
 from don_gym.fitting.field import Field
-from don_gym.fitting.shooting import Estimate, shoot, windows_of
+from don_gym.fitting.sensitivities import simulate
+from don_gym.fitting.shooting import CAUTIONS, Estimate, shoot, windows_of
 from don_gym.fitting.survey import evenly, split
 from don_gym.progress import Report
 
@@ -86,11 +88,20 @@ class Search:
         """For an estimate that was fitted to ``spans``, tuned on the same."""
         return tuned_encoder(estimate, self.record, spans, self.windows(spans, 40), self.history)
 
-    def error(self, estimate: Estimate, spans: np.ndarray, windows: np.ndarray) -> np.ndarray:
-        """(p,), the RMSE over ``windows`` of an estimate that was fitted to ``spans``."""
-        step = estimate.field.advance
-        starts = encode(step, self.encoder(estimate, spans), self.record, windows[:, 0])
-        return rmse(step, self.record, windows, starts)
+    def committee(self, linear: Estimate, spans: np.ndarray, size: int) -> Iterator[tuple[Estimate, float]]:
+        """``nonlinear`` fits. Nobody knows how far a log can be trusted, so they differ in that too."""
+        for caution in np.geomspace(CAUTIONS[0], CAUTIONS[2], size) if size >= 4 else [CAUTIONS[1]] * size:
+            yield self.nonlinear(replace(linear, caution=caution), spans)
+
+    def error(self, estimates: list[Estimate], spans: np.ndarray, windows: np.ndarray) -> np.ndarray:
+        """(p,), the RMSE over ``windows`` of the mean prediction of estimates that were fitted to ``spans``."""
+        r, rows, paths = self.record, rows_of(windows), []
+        for estimate in estimates:
+            starts = encode(estimate.field.advance, self.encoder(estimate, spans), r, windows[:, 0])
+            paths.append(simulate(estimate.field.plan, np.array(starts, order="C"), windows, r.inputs, r.dt))
+        later = rows != windows[:, 0].repeat(np.diff(windows).ravel())
+        errors = np.mean(paths, axis=0)[:, : r.outputs.shape[1]] - r.outputs[rows]
+        return np.sqrt(np.mean(errors[later] ** 2, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +123,8 @@ def choose(search: Search, still: Field, most_hidden: int, report: Report) -> Ch
     spans = evenly(split(r, 1.0)[0], SEARCH_ROWS)
     ladder = search.linear(still, spans)
     best = Choice(ladder.field, False, np.inf)
+    # One fit of a short log says little about what a committee of them will do.
+    size = int(np.clip(search.iterations // 6, 1, 6)) if len(r) < 1500 else 1
     for hidden in range(most_hidden + 1):
         if hidden > best.field.hidden + 2:
             break
@@ -120,11 +133,11 @@ def choose(search: Search, still: Field, most_hidden: int, report: Report) -> Ch
         errors = []
         for train, windows in folds:
             linear = search.linear(ladder.field, train)
-            both = linear, search.nonlinear(linear, train)[0]
-            errors.append([search.error(estimate, train, windows)[still.moving] for estimate in both])
+            both = [linear], [estimate for estimate, _ in search.committee(linear, train, size)]
+            errors.append([search.error(estimates, train, windows)[still.moving] for estimates in both])
         # Below the floor, a smaller error is of no use to anyone; above the cap, all are equally lost.
         scores = np.log(np.clip(errors, 0, 3) + 1e-3).mean(axis=(0, 2))
-        # The final model pools several nonlinear fits, and so does better than the single one tried here.
+        # The final model pools more nonlinear fits than are tried here, and so does better.
         choice = Choice(ladder.field, bool(scores[1] < scores[0] + MARGIN), float(scores.min()))
         if choice.score < best.score - MARGIN:
             best = choice

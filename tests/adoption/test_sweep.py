@@ -3,12 +3,11 @@
 import json
 import os
 import secrets
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -85,44 +84,35 @@ def test_learning_curves_and_tensorboard_logs(cli, plan):
     assert len(list(plan.parent.glob("out/runs/*seed7*/tensorboard/*/events.*"))) == 1
 
 
+NODES = """
+import sys
+from ray.cluster_utils import Cluster
+
+cluster, size = Cluster(), {"num_gpus": 0, "object_store_memory": 10**8, "node_ip_address": "127.0.0.1"}
+cluster.add_node(num_cpus=0, include_dashboard=False, **size)
+cluster.add_node(num_cpus=2, **size)
+print(cluster.address, flush=True)
+sys.stdin.read()
+cluster.shutdown()
+"""
+
+
 @pytest.fixture
 def cluster():
-    """A head that takes no tasks and one worker node: the address, the environment and the worker's pid."""
+    """A head that takes no tasks and a worker node: the address, the environment and their parent's pid."""
     pytest.importorskip("ray")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with ExitStack() as stack:
-        home = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
         # A declared provider keeps Ray from asking cloud metadata services where it is running.
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         env = os.environ | {"HOME": home, "RAY_TMPDIR": home, "RAY_USAGE_STATS_ENABLED": "0"}
         env |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # which means loopback only, on Linux too
         env |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-        start = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", "--disable-usage-stats"]
-        start += ["--node-ip-address=127.0.0.1", "--num-gpus=0", "--object-store-memory=100000000"]
-        for role in (
-            ["--head", f"--port={port}", "--include-dashboard=false", "--num-cpus=0"],
-            [f"--address=127.0.0.1:{port}", "--num-cpus=2"],
-        ):
-            log = Path(home, "log")
-            with log.open("w") as file:
-                node = psutil.Popen(
-                    start + role, env=env | {"PYTHONUNBUFFERED": "1"}, cwd=home, stdout=file, stderr=file
-                )
-            stack.callback(stop, node)
-            while "Ray runtime started" not in log.read_text():
-                assert node.poll() is None, log.read_text()
-                time.sleep(0.1)
-        yield f"127.0.0.1:{port}", env, node.pid
-
-
-def stop(node):
-    with suppress(psutil.NoSuchProcess):
-        for process in [*node.children(recursive=True), node]:
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
-    node.wait()
+        env["RAY_worker_niceness"] = "0"  # or other tests would starve the workers
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen([sys.executable, "-c", NODES], env=env, cwd=home, **pipes) as nodes:
+            address = nodes.stdout.readline().strip()
+            assert address.startswith("127.0.0.1:")
+            yield address, env, nodes.pid
 
 
 def test_ray_runs_what_local_processes_run_and_retries_a_killed_worker(cluster, plan):

@@ -50,6 +50,11 @@ def test_a_switch_cost_makes_svg_act_less_often(integrator, play):
     assert decisions[1] <= 12 and decisions[0] > decisions[1]
 
 
+def test_svg_learns_on_a_clock_five_times_as_slow(play):
+    policy = agents.train("DeepONetPendulum-v0", "svg", env_kwargs={"dt": 0.25}, progress=False)
+    assert play(gym.make("TruePendulum-v0", dt=0.25), policy, state=[0.0, 0.0])[0] > -450
+
+
 def test_a_plan_starts_with_the_envs_step_and_grows_to_fill_the_lookahead():
     np.testing.assert_allclose(plan_steps(0.1, 1.5, 4), [0.1, 0.2, 0.4, 0.8])
     np.testing.assert_allclose(plan_steps(0.1, 0.2, 4), [0.05] * 4)

@@ -34,6 +34,13 @@ def test_learn_solves_gymnasiums_own_envs():
     assert [float(score) >= float(target) for score, target in found] == [True, True]
 
 
+@pytest.mark.parametrize("algo", ["svg", "sac"])
+def test_an_agent_that_picks_its_dt_acts_a_fifth_as_often_for_nearly_the_same_return(algo, tmp_path):
+    printed = benchmark("policies", "--algos", algo, "--when-to-act", tmp_path / "plot.png")
+    points = [tuple(map(float, point)) for point in re.findall(r"(\S+) decisions, (\S+)", printed)]
+    assert points[4][0] == 200 and any(n <= 40 and earned >= 1.1 * points[4][1] for n, earned in points[:4])
+
+
 def test_mpc_meets_the_pendulums_target():
     assert (
         float(re.match(r"Pendulum: (\S+);", benchmark("model_based", "mpc", "--tasks", "Pendulum"))[1])
