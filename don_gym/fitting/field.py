@@ -158,6 +158,24 @@ class Field:
             self, inner=np.vstack([self.inner, inner]), outer=np.pad(self.outer, ((0, 0), (0, count)))
         )
 
+    def decorrelated(self, states: np.ndarray, rows: np.ndarray) -> tuple["Field", np.ndarray]:
+        """Like ``whitened``, with hidden states that hold only what the outputs do not show.
+
+        It is the same field but at a hard stop, which now stops the hidden states' share of the output too.
+        """
+        a, p = self.architecture, self.outputs
+        shown = [i for i in a.plain if i < p and self.moving[i]]
+        centered = states[rows] - states[rows].mean(axis=0) * (not a.mirror)
+        share = np.linalg.lstsq(centered[:, shown], centered[:, p:])[0].T
+        linear, inner, outer, moved = self.linear.copy(), self.inner.copy(), self.outer.copy(), states.copy()
+        seen, hidden = ([self.column(i) for i in group] for group in (shown, range(p, a.states)))
+        for part in (linear, inner):
+            part[:, seen] += part[:, hidden] @ share
+        for part in (linear, outer):
+            part[p:] -= share @ part[shown]
+        moved[:, p:] -= states[:, shown] @ share.T
+        return replace(self, linear=linear, inner=inner, outer=outer).whitened(moved, rows)
+
     def whitened(self, states: np.ndarray, rows: np.ndarray) -> tuple["Field", np.ndarray]:
         """The same field and ``states`` (R, n), with hidden ones of zero mean and unit spread in ``rows``."""
         a, p = self.architecture, self.outputs

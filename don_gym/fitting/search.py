@@ -64,7 +64,10 @@ class Search:
 
     def nonlinear(self, linear: Estimate, spans: np.ndarray) -> tuple[Estimate, float]:
         """Give a linear estimate random tanh units, and ``grow`` it."""
-        return self.grow(replace(linear, field=linear.field.with_units(self.units, self.rng)), spans)
+        field, states = linear.field, linear.states
+        if field.hidden:  # one that nearly repeats an output would need large weights to be told from it
+            field, states = field.decorrelated(states, rows_of(spans))
+        return self.grow(replace(linear, field=field.with_units(self.units, self.rng), states=states), spans)
 
     def one_more_state(self, linear: Estimate, spans: np.ndarray) -> Estimate:
         """The best of a slow, a middling and a quick new hidden state."""
@@ -116,15 +119,15 @@ class Choice:
 def choose(search: Search, still: Field, most_hidden: int, report: Report) -> Choice:
     """Cross-validate fields of growing order. Fold 0 is kept for the verdict, and scores nothing."""
     r = search.record
-    folds = [
-        split(r, 1.0, fold) for fold in (1, 3, 2, 4)[: 4 if len(r) < 1500 else 2 if len(r) < 12_000 else 1]
-    ]
+    short = len(r) < 1500
+    count = 4 if short or (most_hidden and len(r) < 6000) else 2 if len(r) < 12_000 else 1
+    folds = [split(r, 1.0, fold) for fold in (1, 3, 2, 4)[:count]]
     folds = [(evenly(train, SEARCH_ROWS), search.windows(held)) for train, held in folds]
     spans = evenly(split(r, 1.0)[0], SEARCH_ROWS)
     ladder = search.linear(still, spans)
     best = Choice(ladder.field, False, np.inf)
     # One fit of a short log says little about what a committee of them will do.
-    size = int(np.clip(search.iterations // 6, 1, 6)) if len(r) < 1500 else 1
+    size = int(np.clip(search.iterations // 6, 1, 6)) if short else 1
     for hidden in range(most_hidden + 1):
         if hidden > best.field.hidden + 2:
             break
@@ -137,8 +140,9 @@ def choose(search: Search, still: Field, most_hidden: int, report: Report) -> Ch
             errors.append([search.error(estimates, train, windows)[still.moving] for estimates in both])
         # Below the floor, a smaller error is of no use to anyone; above the cap, all are equally lost.
         scores = np.log(np.clip(errors, 0, 3) + 1e-3).mean(axis=(0, 2))
-        # The final model pools more nonlinear fits than are tried here, and so does better.
-        choice = Choice(ladder.field, bool(scores[1] < scores[0] + MARGIN), float(scores.min()))
+        # The final committee is larger than this one, and sees the fifth that a short log can ill spare.
+        allowance = MARGIN * (4 if short else 1)
+        choice = Choice(ladder.field, bool(scores[1] < scores[0] + allowance), float(scores.min()))
         if choice.score < best.score - MARGIN:
             best = choice
     return best

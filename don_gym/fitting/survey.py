@@ -65,6 +65,9 @@ def split(record: Record, pace: float, fold: int = 0) -> tuple[np.ndarray, np.nd
     durations = record.clock[record.runs[:, 1] - 1] - record.clock[record.runs[:, 0]]
     total = durations.sum()
     length = np.clip(max(5 * pace, 100 * record.step), total / 50, total / HELD_OUT_SHARE)
+    # Runs differ in ways that their own other stretches give away, so given enough they are held out whole.
+    if durations.max() <= total / (HELD_OUT_SHARE - 0.5):
+        length = max(length, durations.max())
     pieces = np.clip(np.round(durations / length), 1, np.diff(record.runs).ravel() // 2)
     blocks = cut(record.runs, pieces.astype(int))
     # Taken by size, so that a few scraps of runs cannot make up the whole held-out part.

@@ -80,6 +80,22 @@ def test_whitening_leaves_the_outputs_alone():
     np.testing.assert_allclose(white.flow(moved, u, h)[:, :2], field.flow(states, u, h)[:, :2])
 
 
+@pytest.mark.parametrize("shape", SHAPES[:2])
+def test_decorrelating_leaves_the_outputs_alone(shape):
+    rng = np.random.default_rng(2)
+    field, u, h = random_field(rng, **shape), rng.standard_normal((50, 2)), np.full(50, 0.3)
+    states = 1 + rng.standard_normal((50, 3)) @ rng.standard_normal((3, 3))
+    apart, moved = field.decorrelated(states, np.arange(50))
+    assert np.corrcoef(moved.T)[1, 2] == pytest.approx(0, abs=1e-9)
+    np.testing.assert_allclose(apart.flow(moved, u, h)[:, :2], field.flow(states, u, h)[:, :2])
+
+
+def test_several_runs_are_held_out_whole():
+    dt = np.tile(np.append(np.ones(999), 0), 6)
+    record = Record(np.zeros((6000, 1)), np.zeros((6000, 0)), dt)
+    assert all(np.diff(split(record, 1.0, fold)[1]).min() == 1000 for fold in range(5))
+
+
 def test_the_filter_is_the_gaussian_posterior():
     """On a linear model without drift, it must equal the least-squares estimate of the first state."""
     rng = np.random.default_rng(3)
