@@ -51,7 +51,8 @@ class Rules:
         values: dict[str, Any] = {item.name: (header | arrays)[item.name] for item in fields(cls)}
         for name in ("reward", "observe", "terminated"):
             values[name] = values[name] and Program.unpack(values[name])
-        return cls(**values | {"dt": tuple(values["dt"])})
+        values["dt"] = tuple(values["dt"])
+        return cls(**values)
 
 
 def step_range(dt: Any) -> tuple[float, float]:

@@ -62,10 +62,12 @@ def env_arguments(recipe: dict[str, Any], model: Surrogate | None) -> dict[str, 
 def read_plan(path: Path, first_seed: int = 0) -> list[Run]:
     """Every run of the file, after all the checks that need no training."""
     try:
-        content = tomllib.loads(path.read_text(detect_encoding(path, None, ())[0]).removeprefix("\ufeff"))
+        # A wrong guess of a code page spoils only comments, or names that are then refused as unknown.
+        text = path.read_text(detect_encoding(path, None, ())[0], errors="replace")
+        content = tomllib.loads(text.removeprefix("\ufeff"))
     except FileNotFoundError:
         raise InputError(f"There is no sweep file at {path}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not a TOML file: {error}") from None
     try:
         return _runs(content, path.parent, first_seed)

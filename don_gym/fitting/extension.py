@@ -82,8 +82,9 @@ def sized(field: Field, size: dict[str, int]) -> Architecture:
         "trunk_width": 2,
         "trunk_depth": 1,
         "basis": 3,
+        **size,
     }
-    return replace(field.architecture, **shape | size)
+    return replace(field.architecture, **shape)
 
 
 def fit_operator(

@@ -110,6 +110,7 @@ class Field:
         limits = np.outer([-FAR, FAR], np.ones(a.states))
         limits[:, a.periodic] *= FAR
         limits = np.where(np.isfinite(self.limits), self.limits, limits)
+        nodes, shares = _MIDPOINT if self.step < 0.04 else _RK4
         return Plan(
             np.ascontiguousarray(self.linear),
             np.ascontiguousarray(self.inner),
@@ -118,7 +119,8 @@ class Field:
             np.array(a.plain, np.int64),
             signs,
             limits,
-            *(_MIDPOINT if self.step < 0.04 else _RK4),
+            nodes,
+            shares,
             float(2.5 * self.step if self.step < 0.04 else min(1.5 * self.step, 0.55)),
         )
 

@@ -97,7 +97,7 @@ class Search:
             yield self.nonlinear(replace(linear, caution=caution), spans)
 
     def error(self, estimates: list[Estimate], spans: np.ndarray, windows: np.ndarray) -> np.ndarray:
-        """(p,), the RMSE over ``windows`` of the mean prediction of estimates that were fitted to ``spans``."""
+        """(p,), the RMSE over ``windows`` of the mean prediction of estimates fitted to ``spans``."""
         r, rows, paths = self.record, rows_of(windows), []
         for estimate in estimates:
             starts = encode(estimate.field.advance, self.encoder(estimate, spans), r, windows[:, 0])

@@ -148,10 +148,10 @@ def test_the_interquartile_mean_by_hand_and_its_intervals_coverage():
     assert 0.88 <= np.mean((low < 0) & (high > 0)) <= 0.99
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp932"])
 def test_a_plan_as_windows_saves_it(plan, encoding):
     clean = read_plan(plan)
-    plan.write_text(PLAN, encoding=encoding, newline="\r\n")
+    plan.write_text("# 作業" + PLAN, encoding=encoding, newline="\r\n")
     assert read_plan(plan) == clean
 
 
