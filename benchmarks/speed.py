@@ -158,7 +158,7 @@ def training() -> Iterator[Row]:
     from don_gym.envs.sb3 import VecEnv
 
     torch.set_num_threads(1)
-    ours, peer = race(ppo_rollouts(VecEnv(OURS, 64)), ppo_rollouts(make_vec_env(PEER, 64)))
+    ours, peer = race(ppo_rollouts(VecEnv(OURS, 64)), ppo_rollouts(make_vec_env(PEER, 64)), rounds=25)
     times = f"{ours * 1e6:.1f} and {peer * 1e6:.1f} µs"
     yield "PPO's rollouts with 64 envs, against make_vec_env", times, judged(peer / ours, "≥", 3)
 
