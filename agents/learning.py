@@ -120,8 +120,9 @@ def _run(
         model = refit(plant.transitions(steps), plant.angles, plant.step_range(steps), training_seed)
         setup = plant.setup(model, steps)
         # A policy that only gathers data need not be polished.
-        effort = {"steps": default_steps(setup, settings) // (1 if end == ends[-1] else 2)}
-        policy = train_svg(setup, seed=training_seed, progress=False, **effort | settings)
+        own = {name: value for name, value in settings.items() if name != "steps"}
+        effort = settings.get("steps") or default_steps(setup, own) // (1 if end == ends[-1] else 2)
+        policy = train_svg(setup, seed=training_seed, steps=effort, progress=False, **own)
         true_rate = sum(step.reward for step in new) / sum(step.dt for step in new)
         point = {"steps": end, "seconds": sum(step.dt for step in steps), "return": policy.history["return"]}
         curve.append(point | {"true_reward_rate": true_rate, "model_error": surprise})

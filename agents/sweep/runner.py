@@ -2,7 +2,7 @@
 
 import json
 import sys
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,8 @@ def sweep(
     due, failed = [run for run in runs if _result(out, run) is None], {}
     if due:
         work = on_processes(due, tensorboard, jobs) if ray is None else on_ray(due, tensorboard, jobs, ray)
-        with progress_bar("Sweeping", len(due)) as report, closing(work):
+        # Ray prints its warnings, and standard output is for the result.
+        with redirect_stdout(sys.stderr), progress_bar("Sweeping", len(due)) as report, closing(work):
             report(0, f"{len(due)} of {len(runs)} runs to do")
             for done, (run, outcome) in enumerate(work, 1):
                 if isinstance(outcome, str):

@@ -13,6 +13,8 @@ from don_gym.fitting.survey import varies
 
 CLEARLY = 0.97
 """A model beats a baseline when its error is below this share of the baseline's."""
+LUCK = 1.5
+"""On one rollout, chance can move the logarithm of a ratio of errors by about this much."""
 FEW_ROWS = 30
 
 
@@ -41,6 +43,12 @@ def verdict(
         )
         warnings.append(
             f"The model predicts {names} no better than holding the last value. Do not rely on it. {remedy}."
+        )
+    # Windows overlap, so it is the rows that say how many independent trials there were.
+    elif names := beaten_by(hold * np.exp(-LUCK * np.sqrt(np.mean(last - first) / rows))):
+        warnings.append(
+            f"The model beats holding the last value of {names} by so little, on {rows} held-out rows, that "
+            "it may be chance. Log for longer."
         )
     if names := beaten_by(linear):
         remedy = "" if history else ", or part of its state is not measured (try --history auto)"

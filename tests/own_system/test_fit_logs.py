@@ -89,10 +89,14 @@ def test_the_verdict_sets_the_model_beside_its_baselines(hidden_model):
     assert not warned(hidden_model, "holding")
 
 
-def test_noise_earns_a_warning(capsys):
-    rng = np.random.default_rng(0)
-    fit(steps(np.arange(300.0), rng.standard_normal(300).cumsum(), rng.standard_normal(300)), iterations=1)
-    assert "Warning: The model predicts x0 no better than holding" in capsys.readouterr().err
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_earns_a_warning(capsys, seed):
+    rng = np.random.default_rng(seed)
+    log = steps(np.arange(300.0), rng.standard_normal(300).cumsum(), rng.standard_normal(300))
+    held = fit(log, iterations=1).held_out
+    lucky = held["rmse"][0] < 0.97 * held["hold_rmse"][0]
+    warning = "may be chance" if lucky else "Warning: The model predicts x0 no better than holding"
+    assert warning in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("second", [1e-6, 3.15e7])
