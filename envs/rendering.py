@@ -66,7 +66,7 @@ class Screen:
             self._window = pygame.Window("don_gym", frame.shape[1::-1])
         time.sleep(max(0.0, self._shown_at + min(dt, 0.25) - time.monotonic()))
         pygame.event.pump()
-        self._window.get_surface().blit(pygame.surfarray.make_surface(frame.swapaxes(0, 1)))
+        self._window.get_surface().blit(pygame.surfarray.make_surface(frame.swapaxes(0, 1)), (0, 0))
         self._window.flip()
         self._shown_at = time.monotonic()
 
