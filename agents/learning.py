@@ -59,8 +59,10 @@ def learn(
     """
     true_steps, seed = whole("true_steps", true_steps, FEWEST_STEPS), whole("seed", seed, 0)
     rounds = min(whole("rounds", rounds), true_steps // FEWEST_STEPS)
-    Settings.checked({name: value for name, value in settings.items() if name != "steps"})
-    whole("steps", settings.get("steps") or 1)
+    svg_settings = dict(settings)
+    model_steps = svg_settings.pop("steps", None)
+    Settings.checked(svg_settings)
+    whole("steps", model_steps or 1)
     if isinstance(env, str):
         with _make(env) as made:
             options = {"rounds": rounds, "overwrite": overwrite, "progress": progress}
@@ -79,7 +81,7 @@ def learn(
             return finished
         ends = [round(true_steps * (i + 1) / rounds) for i in range(rounds)]
         with progress_bar("Learning", true_steps, progress) as report:
-            policy = _run(plant, journal, ends, seed, folder, settings, report)
+            policy = _run(plant, journal, ends, seed, folder, model_steps, svg_settings, report)
         if folder and policy.model:
             policy.model.save(folder / "model.safetensors", overwrite=True)
             policy.save(folder, overwrite=True)
@@ -92,6 +94,7 @@ def _run(
     ends: list[int],
     seed: int,
     folder: Path | None,
+    model_steps: int | None,
     settings: dict[str, Any],
     report: Callable[[float, str], None],
 ) -> Policy:
@@ -120,9 +123,8 @@ def _run(
         model = refit(plant.transitions(steps), plant.angles, plant.step_range(steps), training_seed)
         setup = plant.setup(model, steps)
         # A policy that only gathers data need not be polished.
-        own = {name: value for name, value in settings.items() if name != "steps"}
-        effort = settings.get("steps") or default_steps(setup, own) // (1 if end == ends[-1] else 2)
-        policy = train_svg(setup, seed=training_seed, steps=effort, progress=False, **own)
+        effort = model_steps or default_steps(setup, settings) // (1 if end == ends[-1] else 2)
+        policy = train_svg(setup, seed=training_seed, steps=effort, progress=False, **settings)
         true_rate = sum(step.reward for step in new) / sum(step.dt for step in new)
         point = {"steps": end, "seconds": sum(step.dt for step in steps), "return": policy.history["return"]}
         curve.append(point | {"true_reward_rate": true_rate, "model_error": surprise})

@@ -35,3 +35,8 @@ def progress_bar(label: str, total: float, show: bool = True) -> Iterator[Report
             due = time.monotonic() + SECONDS_BETWEEN_LINES
 
     yield report
+
+
+def part_of(report: Report, start: float, end: float) -> Report:
+    """The report of one stage, whose progress from 0 to 1 is ``start`` to ``end`` of the whole."""
+    return lambda done, status: report(start + done * (end - start), status)

@@ -21,7 +21,7 @@ from don_gym.fitting.shooting import Estimate
 from don_gym.fitting.steps import stack
 from don_gym.fitting.survey import evenly, hard_stops, split, time_scale, varies
 from don_gym.fitting.verdict import verdict
-from don_gym.progress import Report, progress_bar
+from don_gym.progress import Report, part_of, progress_bar
 
 FEWEST_ROWS = 12
 MOST_HIDDEN = 6
@@ -67,21 +67,17 @@ def fit_rollouts(
 
     # The matrices are small, so more threads only wait for each other.
     with threadpool_limits(1, "blas"), progress_bar("Fitting", 1, progress) as report:
-        choice = choose(search, still, most_hidden, _part(report, 0, 0.3))
+        choice = choose(search, still, most_hidden, part_of(report, 0, 0.3))
         maker = _Maker(data, search, choice, units, limits, size, members, rows)
         windows = search.windows(held)
         linear = _linear_baseline(search, still, choice.field.hidden, train, windows) * units.spread[:p]
-        trial = maker.model(train, _part(report, 0.3, 0.65))
+        trial = maker.model(train, part_of(report, 0.3, 0.65))
         held_out = verdict(trial, record, windows, linear, history is not None)
-        model = maker.model(record.runs, _part(report, 0.65, 1))
+        model = maker.model(record.runs, part_of(report, 0.65, 1))
     recipe = {"loss": "rollouts", "rows": len(whole), "rows_fitted": len(record), "runs": len(whole.runs)}
     recipe |= {"dt": whole.step, "evenly_spaced": bool(np.ptp(data.dt) < 1e-6 * whole.step)}
     recipe |= {"history": rows if model.hidden else None, "nonlinear": choice.nonlinear}
     return replace(model, held_out=held_out, recipe=recipe | {"iterations": search.iterations, "seed": seed})
-
-
-def _part(report: Report, start: float, end: float) -> Report:
-    return lambda done, status: report(start + done * (end - start), status)
 
 
 def _work_per_row(a: Architecture, hidden: int, tanh_units: int) -> float:
@@ -144,7 +140,7 @@ class _Maker:
 
     def model(self, spans: np.ndarray, report: Report) -> Surrogate:
         search, rows = self.search, rows_of(spans)
-        estimates = self.estimates(spans, _part(report, 0, 0.6))
+        estimates = self.estimates(spans, part_of(report, 0, 0.6))
         first, fields = estimates[0], [estimate.field for estimate in estimates]
         a = sized(first.field, self.size)
         ground = ground_for(first.field, first.states[rows], search.record.inputs[rows], search.rng)

@@ -1,6 +1,5 @@
 """Fitting to single steps, which suits exact or nearly exact data."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from don_gym.errors import InputError
 from don_gym.fitting.least_squares import Objective, Problem
 from don_gym.fitting.optimisers import adam, levenberg_marquardt
 from don_gym.fitting.scaling import branch_inputs, coverage, loss_times, scaling_of, usable_steps
-from don_gym.progress import Report, progress_bar
+from don_gym.progress import Report, part_of, progress_bar
 
 FEWEST_STEPS = 8
 SCARCE = 1000
@@ -93,18 +92,22 @@ def optimise(
                 objective, weights, context, {name: array[rows] for name, array in samples.items()}
             )
 
-        def part(start: float, end: float) -> Callable[[float, str], None]:
-            return lambda done, status: report(start + done * (end - start), status)
-
         train, check, turn = problem(~held), problem(held), 0.1 if effort.iterations else 1.0
         flat = np.asarray(ravel_pytree(weights)[0])
         rates = {"rate": effort.adam_rate, "last_rate": effort.adam_last_rate}
         result = adam(
-            train, check, flat, rng, part(0, turn), steps=effort.adam_steps, batch=effort.batch, **rates
+            train,
+            check,
+            flat,
+            rng,
+            part_of(report, 0, turn),
+            steps=effort.adam_steps,
+            batch=effort.batch,
+            **rates,
         )
         if effort.iterations:
             limits = {"iterations": effort.iterations, "patience": effort.patience}
-            result = levenberg_marquardt(train, check, result.flat, rng, part(turn, 1), **limits)
+            result = levenberg_marquardt(train, check, result.flat, rng, part_of(report, turn, 1), **limits)
         return {name: np.array(array) for name, array in train.unravel(result.flat).items()}
 
 
@@ -167,12 +170,9 @@ def fit_steps(
     fitted = []
     with progress_bar("Fitting", members, progress) as report:
         for i in range(members):
-
-            def member_report(done: float, status: str, before: int = i) -> None:
-                report(before + done, status)
-
             weights = initial_weights(a, rng)
-            fitted.append(optimise(objective, weights, scaling, samples, held, effort, rng, member_report))
+            share = part_of(report, i, i + 1)
+            fitted.append(optimise(objective, weights, scaling, samples, held, effort, rng, share))
     recipe = {"loss": "single steps", "samples": len(data), "seed": int(seed), **asdict(effort)}
     model = Surrogate(a, scaling, stack(fitted), recipe=recipe, **described)
     held_out = held_out_error(model, data[held])
