@@ -27,11 +27,12 @@ test-slow: $(READY)
 test-install: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" .ci/installs wheel git lowest
 
-# mypy cannot follow the mapping of envs/ and agents/ into don_gym, so it reads a copy laid out as installed.
+# The checkers cannot follow the mapping of envs/ and agents/ into don_gym, so they read a copy laid out as installed.
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check --quiet .
 	rm -rf build/typed && mkdir -p build/typed && cp -r don_gym build/typed && cp -r envs agents build/typed/don_gym
+	cd build/typed && "$(abspath $(BIN))/lint-imports" --no-logo --no-cache ../../pyproject.toml
 	cd build/typed && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p don_gym
 
 bench: $(READY) $(GYMNAX)/.installed

@@ -4,20 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from don_gym.agents.comparison import compare
-    from don_gym.agents.learning import learn
-    from don_gym.agents.policy import Policy, load
-    from don_gym.agents.semi_mdp import SemiMDPPPO, SemiMDPSAC, SemiMDPTD3
+    from don_gym.agents.evaluation.comparison import compare
+    from don_gym.agents.learning.loop import learn
+    from don_gym.agents.loading import load
+    from don_gym.agents.model_free.semi_mdp import SemiMDPPPO, SemiMDPSAC, SemiMDPTD3
+    from don_gym.agents.policies.policy import Policy
     from don_gym.agents.training import train
 
 __all__ = ["Policy", "SemiMDPPPO", "SemiMDPSAC", "SemiMDPTD3", "compare", "learn", "load", "train"]
 
 # Names load on first use, so that running a saved policy needs neither torch nor JAX.
 _HOMES = {
-    "Policy": "policy",
-    "compare": "comparison",
-    "learn": "learning",
-    "load": "policy",
+    "Policy": "policies.policy",
+    "compare": "evaluation.comparison",
+    "learn": "learning.loop",
+    "load": "loading",
     "train": "training",
 }
 
@@ -25,7 +26,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'don_gym.agents' has no attribute {name!r}")
-    return getattr(import_module(f"don_gym.agents.{_HOMES.get(name, 'semi_mdp')}"), name)
+    return getattr(import_module(f"don_gym.agents.{_HOMES.get(name, 'model_free.semi_mdp')}"), name)
 
 
 def __dir__() -> list[str]:

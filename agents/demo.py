@@ -6,10 +6,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from don_gym.agents.comparison import Comparison, compare
+from don_gym.agents.evaluation.comparison import Comparison, compare
 from don_gym.agents.training import train
 from don_gym.data.collect import collect
-from don_gym.fitting.fit import fit
+from don_gym.identification import fit
 
 MODEL_FILE = "model.safetensors"
 

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from don_gym.agents.policy import Policy
+from don_gym.agents.policies.policy import Policy
 from don_gym.envs.setup import setup_of
 from don_gym.errors import InputError, unknown, whole
 from don_gym.files import PathLike, claim
@@ -47,15 +47,15 @@ def train(
         tensorboard = claim(tensorboard, overwrite=True, folder=True)
 
     if algo == "mpc":
-        from don_gym.agents.mpc import make_mpc
+        from don_gym.agents.model_based.mpc import make_mpc
 
         policy = make_mpc(setup, seed=seed, **settings)
     elif algo == "svg":
-        from don_gym.agents.svg import train_svg
+        from don_gym.agents.model_based.svg import train_svg
 
         policy = train_svg(setup, seed=seed, steps=steps, progress=progress, **settings)
     else:
-        from don_gym.agents.model_free import train_model_free
+        from don_gym.agents.model_free.training import train_model_free
 
         return train_model_free(setup, algo, seed, steps, tensorboard, progress, settings)
     if tensorboard is not None:

@@ -22,7 +22,7 @@ from policies import EPISODES, score
 
 import don_gym
 from don_gym import agents
-from don_gym.agents.evaluation import RandomActions, run_episodes
+from don_gym.agents.policies.episodes import RandomActions, run_episodes
 from don_gym.envs.setup import setup_of
 
 BUDGETS = {"Pendulum": (200, 10), "PredatorPrey": (200, 5), "CartPole": (200, 5), "CartPoleSwingUp": (800, 5)}

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from don_gym import agents
-from don_gym.agents.evaluation import Episodes, run_episodes
+from don_gym.agents.policies.episodes import Episodes, run_episodes
 from don_gym.envs.setup import setup_of
 from don_gym.envs.tasks import TASKS
 from don_gym.systems.system import System

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 from don_gym.envs.registry import register as _register
 from don_gym.errors import InputError
+from don_gym.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from don_gym.data.collect import collect
-    from don_gym.data.logs import read_log
     from don_gym.data.transitions import Transitions
     from don_gym.deeponet.schemes import Tableau
     from don_gym.deeponet.storage import load
     from don_gym.deeponet.surrogate import Surrogate
     from don_gym.envs.task import Task
-    from don_gym.fitting.fit import fit
+    from don_gym.identification import fit
+    from don_gym.logs.reader import read_log
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "Surrogate", "Tableau", "Task", "Transitions", "collect", "fit", "load", "read_log"]
 
 # Names load on first use, so that importing the package costs no more than importing Gymnasium.
@@ -26,9 +26,9 @@ _HOMES = {
     "Task": "envs.task",
     "Transitions": "data.transitions",
     "collect": "data.collect",
-    "fit": "fitting.fit",
+    "fit": "identification",
     "load": "deeponet.storage",
-    "read_log": "data.logs",
+    "read_log": "logs.reader",
 }
 
 

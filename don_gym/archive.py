@@ -13,6 +13,9 @@ from safetensors.numpy import save
 from don_gym.errors import InputError
 from don_gym.files import PathLike, check_version, to_json, write_atomic
 
+FORMAT_VERSION = 2
+"""Of models, policies and data. Version 2 only adds fields, so a file of version 1 opens as it is."""
+
 
 def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256(header.encode())

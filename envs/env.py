@@ -6,10 +6,10 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from don_gym.envs.batch import Batch
-from don_gym.envs.kernel import REACHED, STEP
 from don_gym.envs.rendering import RENDER_MODES, Screen, render_metadata
 from don_gym.envs.setup import make_setup
+from don_gym.envs.stepping.batch import Batch
+from don_gym.envs.stepping.kernel import REACHED, STEP
 from don_gym.errors import InputError
 
 

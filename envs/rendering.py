@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from don_gym.envs.batch import Batch
 from don_gym.envs.setup import Setup
+from don_gym.envs.stepping.batch import Batch
 from don_gym.envs.tasks import TASKS
 from don_gym.errors import unknown
 from don_gym.systems.system import System
@@ -26,7 +26,7 @@ def render_metadata(setup: Setup, mode: str | None, modes: Sequence[str] = RENDE
 
 def draw_frame(setup: Setup, state: np.ndarray, action: np.ndarray, t: float) -> np.ndarray:
     """The picture (height, width, 3) of a state (n,) and a physical input (m,)."""
-    from don_gym.envs.canvas import Canvas
+    from don_gym.envs.tasks.canvas import Canvas
 
     model = setup.model
     canvas = Canvas(learned=not isinstance(model, System), t=t)
@@ -59,7 +59,7 @@ class Screen:
 
     def show(self, frame: np.ndarray, dt: float) -> None:
         """Show ``frame`` a time ``dt`` after the last one, but never wait longer than a quarter second."""
-        from don_gym.envs.canvas import pygame
+        from don_gym.envs.tasks.canvas import pygame
 
         if self._window is None:
             pygame.display.init()

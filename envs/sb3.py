@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import base_vec_env as base
 
-from don_gym.envs import kernel
-from don_gym.envs.batch import Batch
 from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import Setup, setup_of
+from don_gym.envs.stepping import kernel
+from don_gym.envs.stepping.batch import Batch
 from don_gym.errors import InputError, whole
 
 __all__ = ["VecEnv"]

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
-from don_gym.envs import kernel
-from don_gym.envs.batch import Batch
 from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import make_setup
+from don_gym.envs.stepping import kernel
+from don_gym.envs.stepping.batch import Batch
 from don_gym.errors import InputError, unknown, whole
 
 _MODES = {

@@ -2,7 +2,16 @@ import os
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.linalg import expm
+
+import don_gym
+from don_gym.data.sampling import sample_steps, uniform
+from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting.projection import Projection, project_steps
+from don_gym.systems import System
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
@@ -29,3 +38,62 @@ def cli(capsys):
         return SimpleNamespace(code=stop.value.code or 0, out=printed.out, err=printed.err)
 
     return run
+
+
+# A heater warms a block, which warms the sensor: the block's temperature is the hidden state.
+A, B = np.array([[-0.5, 0.5], [0.2, -0.4]]), np.array([[0.0], [0.6]])
+
+
+def linear_log(rows, seed=0, a=A, b=B, step=0.25, jitter=0.0, noise=0.003, start=None):
+    """An exact run of dx/dt = a·x + b·u under held inputs: times, states, inputs, readings."""
+    rng = np.random.default_rng(seed)
+    n, m = b.shape
+    dt = step * (1 + jitter * rng.integers(-2, 3, rows - 1) / 2)
+    u = rng.uniform(-1, 1, (rows, m))[np.arange(rows) // min(12, rows // 6)]
+    maps = {h: expm(h * np.block([[a, b], [np.zeros((m, n + m))]]))[:n] for h in np.unique(dt)}
+    x = np.empty((rows, n))
+    x[0] = rng.uniform(-0.5, 0.5, n) if start is None else start
+    for k, h in enumerate(dt):
+        x[k + 1] = maps[h] @ np.append(x[k], u[k])
+    return SimpleNamespace(t=np.append(0, dt.cumsum()), x=x, u=u, y=x + noise * rng.standard_normal(x.shape))
+
+
+def frame(log):
+    return pd.DataFrame({"t": log.t, "sensor": log.y[:, 0], "block": log.y[:, 1], "heat": log.u[:, 0]})
+
+
+@pytest.fixture(scope="session")
+def heater():
+    return SimpleNamespace(log=linear_log, frame=frame, a=A, b=B)
+
+
+@pytest.fixture(scope="session")
+def hidden_model():
+    """Fitted to the sensor alone, on jittered runs of unequal length."""
+    logs = [frame(linear_log(rows, seed, jitter=0.3)) for seed, rows in enumerate((420, 150, 9))]
+    data = don_gym.read_log(logs, time="t", state="sensor", action="heat")
+    return don_gym.fit(data, history="auto", iterations=12, progress=False)
+
+
+@pytest.fixture(scope="session")
+def full_model():
+    data = don_gym.read_log(frame(linear_log(400)), dt=0.25, state=["sensor", "block"], action="heat")
+    return don_gym.fit(data, iterations=8, progress=False)
+
+
+@pytest.fixture(scope="session")
+def duffing():
+    def field(x, u):
+        return x[1], u[0] - x[0] - 0.1 * x[1] - 0.3 * x[0] ** 3
+
+    return System(field, ("x", "v"), ("u",))
+
+
+@pytest.fixture(scope="session")
+def exact(duffing):
+    """A model of the Duffing oscillator whose own error is far below that of any scheme under test."""
+    rng = np.random.default_rng(0)
+    data = sample_steps(
+        duffing, uniform([(-1.5, 1.5)] * 2, 4000, rng), uniform([(-1, 1)], 4000, rng), 0.21, rng
+    )
+    return project_steps(data, Architecture(2, 1, width=128, depth=1, trunk_width=20, basis=7), Projection())

@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Write a model or a trained policy as ONNX, in physical units and for any batch size."""
     from don_gym import agents, load
-    from don_gym.agents.export import export_policy
+    from don_gym.agents.policies.export import export_policy
     from don_gym.archive import kind_of
     from don_gym.deeponet.storage import SHIPPED
     from don_gym.export.graph import signature

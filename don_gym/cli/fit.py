@@ -76,7 +76,7 @@ def command(
     notes: tuple[str, ...] = ()
     if len(sources) == 1 and sources[0] in SHIPPED and not (reading and Path(sources[0]).exists()):
         _refuse(reading | shape, f"{sources[0]} is a shipped system with a recipe of its own")
-        from don_gym.fitting.recipes import fit_recipe
+        from don_gym.pretrained.recipes import fit_recipe
 
         model = fit_recipe(sources[0], **effort)
     else:
@@ -86,7 +86,7 @@ def command(
         notes = data.notes
         for note in () if as_json else notes:
             print(f"Note: {note}", flush=True)
-        from don_gym.fitting.fit import fit
+        from don_gym.identification import fit
 
         model = fit(data, progress="bar", **shape, **effort)
         model = replace(model, recipe=model.recipe | clock)
@@ -110,8 +110,8 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 
 def _read(sources: list[str], reading: dict[str, Any]) -> "Transitions":
     from don_gym.archive import kind_of
-    from don_gym.data.logs import read_log
     from don_gym.data.transitions import Transitions
+    from don_gym.logs.reader import read_log
 
     saved = [source for source in sources if source.endswith(".safetensors") or kind_of(source)]
     if not saved:

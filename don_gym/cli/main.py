@@ -5,8 +5,8 @@ from importlib import import_module
 
 import typer
 
-from don_gym import __version__
 from don_gym.errors import InputError
+from don_gym.version import __version__
 
 COMMANDS = ("demo", "fit", "predict", "train", "compare", "learn", "reproduce", "info", "export", "sweep")
 

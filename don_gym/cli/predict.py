@@ -48,9 +48,9 @@ def command(
     """Run a model on a log's inputs, and print its RMSE. Columns and times default to those of the fit."""
     from dataclasses import replace
 
-    from don_gym.data.logs import read_table
     from don_gym.deeponet.prediction import output_names, predict_free, predict_windows
     from don_gym.deeponet.storage import load
+    from don_gym.logs.reader import read_table
     from don_gym.reports import prediction as report
 
     if window is not None and warmup is not None:

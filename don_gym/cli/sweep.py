@@ -31,7 +31,7 @@ def command(
     ] = False,
 ) -> None:
     """Train and score tasks × algorithms × timings × seeds. Exits 1 if any run failed."""
-    from don_gym.agents.sweep.runner import sweep
+    from don_gym.agents.evaluation.sweep.runner import sweep
     from don_gym.reports.sweep import in_words
 
     summary = sweep(file, out, seed=seed, jobs=jobs, ray=ray, tensorboard=tensorboard, overwrite=overwrite)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from don_gym.compute.dense_output import accept, make_piece, read_piece
 from don_gym.compute.dynamics import Dynamics
 from don_gym.compute.jit import entry
 from don_gym.compute.lanes import LANES, anywhere, fill, load, store, where
-from don_gym.compute.piece import accept, make_piece, read_piece
 from don_gym.errors import InputError, finite
 
 

@@ -1,1 +1,1 @@
-"""Transitions, and the ways to get them: sampling, collecting and reading logs."""
+"""Transitions, and the ways to make them without a file: sampling and collecting."""

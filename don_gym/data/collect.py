@@ -85,7 +85,7 @@ def collect(
             observation, info = env.reset()
 
     core: Any = env.unwrapped
-    described = {"action_names": getattr(core, "action_names", ())}
+    described: dict[str, Any] = {"action_names": getattr(core, "action_names", ())}
     if state is None and "state" in info:
         described |= {
             "state_names": getattr(core, "state_names", ()),

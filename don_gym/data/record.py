@@ -54,13 +54,13 @@ class Record:
         dt[np.cumsum(np.diff(spans).ravel()) - 1] = 0
         return Record(self.outputs[rows], self.inputs[rows], dt)
 
-    def unwrapped(self, angles: tuple[int, ...]) -> "Record":
-        """Without the jumps of angles that were logged within one turn."""
+    def unwrapped(self, periods: np.ndarray) -> "Record":
+        """Without the jumps of angles that were logged within one turn. A period of 0 marks no angle."""
         outputs = self.outputs.copy()
-        for i in angles:
-            if i < outputs.shape[1] and np.ptp(outputs[:, i]) <= 2 * np.pi + 1e-2:
+        for i, period in enumerate(periods[: outputs.shape[1]]):
+            if period and np.ptp(outputs[:, i]) <= 1.05 * period:
                 for start, stop in self.runs:
-                    outputs[start:stop, i] = np.unwrap(outputs[start:stop, i])
+                    outputs[start:stop, i] = np.unwrap(outputs[start:stop, i], period=period)
         return replace(self, outputs=outputs)
 
     def thinned(self, stride: int) -> "Record":
@@ -96,6 +96,6 @@ def record_of(data: Transitions) -> Record:
     last = np.append(np.flatnonzero(ends), len(data) - 1)
     return Record(
         np.insert(data.state, last + 1, data.next_state[last], axis=0),
-        np.insert(data.action, last + 1, data.action[last], axis=0),
+        np.insert(data.inputs, last + 1, data.inputs[last], axis=0),
         np.insert(data.dt, last + 1, 0.0),
     )

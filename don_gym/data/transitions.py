@@ -1,6 +1,6 @@
 """The one form that all training data takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from don_gym.archive import read_archive, write_archive
+from don_gym.archive import FORMAT_VERSION, read_archive, write_archive
 from don_gym.errors import InputError, finite
 from don_gym.files import PathLike, claim
 
-FORMAT_VERSION = 1
-_PER_ROW = ("state", "action", "dt", "next_state", "offsets", "run")
+_HEADER = ("state_names", "action_names", "disturbance_names", "notes", "units")
+_PER_ROW = ("state", "action", "dt", "next_state", "offsets", "run", "disturbance", "measured")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -30,7 +30,11 @@ class Transitions:
         run: (N,), for measured logs: rows with one label follow each other in time without a gap.
             ``fit`` trains on stretches of such runs, and on single steps where there are none.
         limits: (2, n), the hard stops at which states are clipped, infinite where there is none.
-        state_names, action_names: one for each column.
+        disturbance: (N, d), inputs that are measured but cannot be set, held like the actions.
+        measured: (N, 2, n), for logs with holes: false where ``state`` ([:, 0]) or ``next_state`` ([:, 1])
+            has only a stand-in for a missing reading, which ``fit`` does not use.
+        state_names, action_names, disturbance_names: one for each column.
+        units: by column, where the source gives one.
         notes: what a reader left out of its source, and why.
     """
 
@@ -44,6 +48,10 @@ class Transitions:
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
     notes: tuple[str, ...]
+    disturbance: np.ndarray
+    disturbance_names: tuple[str, ...]
+    measured: np.ndarray | None
+    units: dict[str, str]
 
     def __init__(
         self,
@@ -58,6 +66,10 @@ class Transitions:
         state_names: Sequence[str] = (),
         action_names: Sequence[str] = (),
         notes: Sequence[str] = (),
+        disturbance: ArrayLike | None = None,
+        disturbance_names: Sequence[str] = (),
+        measured: ArrayLike | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         x = _columns("state", state)
         if x.ndim != 2 or 0 in x.shape:
@@ -68,6 +80,9 @@ class Transitions:
             raise InputError(
                 f"action must have shape ({rows}, m), or ({rows}, sensors, m) with offsets, not {u.shape}."
             )
+        d = np.zeros((rows, 0)) if disturbance is None else _columns("disturbance", disturbance)
+        if d.ndim != 2 or len(d) != rows:
+            raise InputError(f"disturbance must have shape ({rows}, d), not {d.shape}.")
         h = finite("dt", dt)
         h = _shaped("dt", np.full(rows, h) if h.ndim == 0 else h, (rows,))
         if (h <= 0).any():
@@ -85,8 +100,29 @@ class Transitions:
             "state_names": _names("state_names", state_names, n, "x"),
             "action_names": _names("action_names", action_names, u.shape[-1], "u"),
             "notes": tuple(notes),
+            "disturbance": d,
+            "disturbance_names": _names("disturbance_names", disturbance_names, d.shape[1], "d"),
+            "measured": None
+            if measured is None
+            else _shaped("measured", np.asarray(measured, bool), (rows, 2, n)),
+            "units": dict(units or {}),
         }
         vars(self).update(fields)
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """A model's input: ``action``, with the disturbances after it along its last axis."""
+        held = (
+            self.disturbance
+            if self.offsets is None
+            else self.disturbance[:, None].repeat(self.action.shape[1], 1)
+        )
+        return np.concatenate([self.action, held], axis=-1)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The actions, and then the disturbances."""
+        return self.action_names + self.disturbance_names
 
     def __len__(self) -> int:
         return len(self.dt)
@@ -103,7 +139,7 @@ class Transitions:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one safetensors file, which ``Transitions.load`` and ``don-gym fit`` read."""
-        header = {"state_names": self.state_names, "action_names": self.action_names, "notes": self.notes}
+        header = {name: getattr(self, name) for name in _HEADER}
         arrays = self._arrays((*_PER_ROW, "limits"))
         return write_archive(claim(path, overwrite=overwrite), "data", FORMAT_VERSION, header, arrays)
 

@@ -9,6 +9,8 @@ import numpy as np
 from don_gym.errors import InputError, unknown, whole
 
 FORMS = ("increment", "paper")
+STAGE_TIMES = {1: (0.0,), 2: (0.0, 0.5), 4: (0.0, 0.5, 0.5, 1.0)}
+"""By the number of stages: where in the longest step each one looks, as in the midpoint and RK4 methods."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class Architecture:
         width, depth: of the branch net's hidden layers.
         trunk_width, trunk_depth: of the trunk net's.
         basis: q, the entries of β and of τ for each state.
+        stages: how often the branch net applies its layers. With more than one, the layers give a slope (n,),
+            each stage reads it at x + STAGE_TIMES·max_step·scale·(the slope before), and β is those slopes.
+        periods: a full turn of each of the ``angles``, by default 2π.
     """
 
     states: int
@@ -38,6 +43,8 @@ class Architecture:
     trunk_width: int = 6
     trunk_depth: int = 1
     basis: int = 5
+    stages: int = 1
+    periods: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("states", "sensors", "width", "depth", "trunk_width", "trunk_depth", "basis"):
@@ -47,6 +54,13 @@ class Architecture:
             if picked and picked[-1] >= self.states:
                 raise InputError(f"{name} has the index {picked[-1]}, but there are {self.states} states.")
             object.__setattr__(self, name, picked)
+        object.__setattr__(self, "periods", tuple(map(float, self.periods or [2 * np.pi] * len(self.angles))))
+        if len(self.periods) != len(self.angles) or not all(0 < turn < np.inf for turn in self.periods):
+            raise InputError(f"Each of the angles {self.angles} needs a positive period, not {self.periods}.")
+        if self.stages != 1 and (
+            self.stages not in STAGE_TIMES or self.basis != self.stages or self.sensors > 1
+        ):
+            raise InputError("A branch net of 2 or 4 stages needs a basis of that size, and held inputs.")
         if self.form not in FORMS:
             raise unknown("form", self.form, FORMS)
         if self.form == "paper" and (self.ignore or self.mirror):
@@ -57,6 +71,13 @@ class Architecture:
             raise InputError(
                 "Every state is ignored and there is no input, so there is nothing to learn from."
             )
+
+    @property
+    def turns(self) -> np.ndarray:
+        """(n,), each angle's period, and 0 for the other states."""
+        turns = np.zeros(self.states)
+        turns[list(self.angles)] = self.periods
+        return turns
 
     @property
     def periodic(self) -> list[int]:
@@ -83,17 +104,18 @@ class Architecture:
     def encode(self, x: Any, u: Any, xp: ModuleType = np) -> Any:
         """The unscaled branch input (..., features) of states (..., n) and inputs (..., sensors·m)."""
         angles = x[..., np.array(self.periodic, int)]
+        if any(turn != 2 * np.pi for turn in self.periods):
+            angles = angles * (2 * np.pi / self.turns[self.periodic])
         return xp.concatenate([xp.sin(angles), xp.cos(angles), x[..., np.array(self.plain, int)], u], axis=-1)
 
     def weight_shapes(self) -> dict[str, tuple[int, ...]]:
         """The name and shape of each of one member's weights."""
         shapes: dict[str, tuple[int, ...]] = {}
-        outputs = self.states * self.basis
         nets = (
-            ("branch", self.features, self.width, self.depth),
-            ("trunk", 1, self.trunk_width, self.trunk_depth),
+            ("branch", self.features, self.width, self.depth, self.states * self.basis // self.stages),
+            ("trunk", 1, self.trunk_width, self.trunk_depth, self.states * self.basis),
         )
-        for net, inputs, width, depth in nets:
+        for net, inputs, width, depth, outputs in nets:
             layers = {"u": (inputs, width), "v": (inputs, width), "out": (width + inputs, outputs)}
             layers |= {f"hidden{i}": (width if i else inputs, width) for i in range(depth)}
             for layer, shape in layers.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,6 @@ from numpy.typing import ArrayLike
 from don_gym.compute.flow import batched
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.network import Weights, apply
-
-if TYPE_CHECKING:
-    from don_gym.deeponet.surrogate import Surrogate
 
 
 def paths(
@@ -44,11 +41,16 @@ def _jacobians(architecture: Architecture, weights: Weights, scaling: Scaling, x
 
 
 def linearize(
-    model: "Surrogate", x: ArrayLike, u: ArrayLike | None, h: ArrayLike
+    architecture: Architecture,
+    weights: Weights,
+    scaling: Scaling,
+    x: ArrayLike,
+    u: ArrayLike | None,
+    h: ArrayLike,
 ) -> tuple[np.ndarray, np.ndarray]:
     """See ``Surrogate.linearize``."""
-    n, m = model.architecture.states, model.architecture.inputs
+    n, m = architecture.states, architecture.inputs
     state, action, dt, shape = batched(x, u, h, n, m)
     with jax.enable_x64():
-        a, b = _jacobians(model.architecture, model.weights, model.scaling, state, action, dt)
+        a, b = _jacobians(architecture, weights, scaling, state, action, dt)
     return np.array(a).reshape(*shape, n), np.array(b).reshape(*shape, m)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from don_gym.deeponet.architecture import Architecture, Scaling
+from don_gym.deeponet.architecture import STAGE_TIMES, Architecture, Scaling
 
 Weights = dict[str, Any]
 """Arrays under the names of ``Architecture.weight_shapes``."""
@@ -42,7 +42,7 @@ class DeepONet(nn.Module):
 
     def setup(self) -> None:
         a = self.architecture
-        self.branch = ModifiedMLP(a.width, a.depth, a.states * a.basis)
+        self.branch = ModifiedMLP(a.width, a.depth, a.states * a.basis // a.stages)
         self.trunk = ModifiedMLP(a.trunk_width, a.trunk_depth, a.states * a.basis)
 
     def coefficients(self, scaling: Scaling, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -52,8 +52,11 @@ class DeepONet(nn.Module):
         def branch(x: jax.Array, u: jax.Array) -> jax.Array:
             return self.branch((a.encode(x, u, jnp) - scaling.center) / scaling.width)
 
-        beta = (branch(x, u) - branch(-x, -u)) / 2 if a.mirror else branch(x, u)
-        return beta.reshape(*beta.shape[:-1], a.states, a.basis)
+        stages: list[jax.Array] = []
+        for time in STAGE_TIMES[a.stages]:
+            at = x + time * scaling.max_step * scaling.scale * stages[-1] if stages else x
+            stages.append((branch(at, u) - branch(-at, -u)) / 2 if a.mirror else branch(at, u))
+        return jnp.stack(stages, axis=-1).reshape(*stages[0].shape[:-1], a.states, a.basis)
 
     def state_at(self, scaling: Scaling, x: jax.Array, beta: jax.Array, h: jax.Array) -> jax.Array:
         """The states (..., n) at times ``h`` (...) into the step that starts at ``x``."""

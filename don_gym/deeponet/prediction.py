@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
-from don_gym.data.table import Table, counted, split_runs
-from don_gym.deeponet.forecast import STARTS_PER_WINDOW, rmse, run_free, sliding
-from don_gym.deeponet.history import encode
+from don_gym.deeponet.estimator import encode
+from don_gym.deeponet.open_loop import STARTS_PER_WINDOW, rmse, run_free, sliding
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError, positive, whole
+from don_gym.logs.table import Table, counted, split_runs
 
 OUTSIDE = 0.1
 """How far past the data's range, as a share of it, a value must be to earn a note."""
@@ -116,7 +116,7 @@ def predict_windows(
     runs = np.array([(run.start, run.stop) for run in slices])
     source = rows_of(runs)
     logged = Record(table.state, table.action, np.append(table.steps(), 0.0)).pick(runs)
-    record = logged.unwrapped(model.angles)
+    record = logged.unwrapped(model.periods)
     spans = record.runs + np.array([history_rows(model) - 1, 0])
     spans = spans[spans[:, 1] - spans[:, 0] > 1]
     windows = sliding(record, spans, window)

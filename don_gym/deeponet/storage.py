@@ -1,45 +1,31 @@
-"""The model file."""
+"""Reads and checks the model file, which ``Surrogate.save`` writes."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from don_gym.archive import read_archive, write_archive
+from don_gym.archive import FORMAT_VERSION, read_archive
 from don_gym.deeponet.architecture import Architecture, Scaling
-from don_gym.deeponet.surrogate import Surrogate
+from don_gym.deeponet.surrogate import ARRAYS, GROUPS, HEADER, Surrogate
 from don_gym.errors import InputError
-from don_gym.files import PathLike, claim
+from don_gym.files import PathLike
 
-FORMAT_VERSION = 1
 SHIPPED = ("pendulum", "cartpole", "predator_prey", "lorenz", "generator")
-_ARRAYS = ("domain", "limits", "starts")
-_HEADER = ("state_names", "action_names", "recipe", "held_out", "hidden")
-
-
-def pack(model: Surrogate) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A model as a JSON header and named arrays."""
-    header = {"architecture": asdict(model.architecture), **{name: getattr(model, name) for name in _HEADER}}
-    groups = {"weights": model.weights, "scaling": model.scaling._asdict(), "encoder": model.encoder}
-    arrays = {f"{group}/{name}": array for group, part in groups.items() for name, array in part.items()}
-    return header, arrays | {name: getattr(model, name) for name in _ARRAYS}
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], path: PathLike) -> Surrogate:
-    """The inverse of ``pack``. The kernels check no index, so every shape is checked here."""
+    """The inverse of ``Surrogate._pack``. The kernels check no index, so every shape is checked here."""
 
     def group(name: str) -> dict[str, np.ndarray]:
         return {key.split("/", 1)[1]: array for key, array in arrays.items() if key.startswith(f"{name}/")}
 
     try:
-        fields = {name: header[name] for name in _HEADER}
-        fields |= {name: arrays[name] for name in _ARRAYS}
-        fields |= {name: tuple(header[name]) for name in ("state_names", "action_names")}
+        fields = {name: header[name] for name in HEADER if name in header}
+        fields |= {name: arrays[name] for name in ARRAYS} | {name: group(name) for name in GROUPS}
+        fields |= {name: tuple(value) for name, value in fields.items() if name.endswith("_names")}
         a = Architecture(**header["architecture"])
-        model = Surrogate(
-            a, Scaling(**group("scaling")), group("weights"), encoder=group("encoder"), **fields
-        )
+        model = Surrogate(a, Scaling(**group("scaling")), **fields)
         n, m = a.states, a.inputs
         shapes = {f"weights/{name}": (model.members, *shape) for name, shape in a.weight_shapes().items()}
         shapes |= {f"scaling/{name}": (a.features,) for name in ("center", "width")}
@@ -55,16 +41,11 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], path: PathLike
                 raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
             if name not in ("domain", "limits") and not np.isfinite(arrays[name]).all():
                 raise ValueError(f"{name} is not finite")
-        if (len(model.state_names), len(model.action_names)) != (n, m) or model.max_step <= 0:
+        if (len(model.state_names), len(model.input_names)) != (n, m) or model.max_step <= 0:
             raise ValueError("its names or its longest step do not fit its network")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error!r}.") from None
     return model
-
-
-def save(model: Surrogate, path: PathLike, *, overwrite: bool) -> Path:
-    """See ``Surrogate.save``."""
-    return write_archive(claim(path, overwrite=overwrite), "model", FORMAT_VERSION, *pack(model))
 
 
 def load(source: PathLike) -> Surrogate:

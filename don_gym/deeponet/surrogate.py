@@ -1,7 +1,7 @@
 """A fitted model: the object that users step, roll out, save and hand to envs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from don_gym.archive import FORMAT_VERSION, write_archive
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.schemes import Scheme, method_of
-from don_gym.files import PathLike
+from don_gym.files import PathLike, claim
 
 if TYPE_CHECKING:
     from don_gym.deeponet.stepper import Stepper
+
+HEADER = ("state_names", "action_names", "disturbance_names", "recipe", "held_out", "hidden", "units", "twin")
+ARRAYS = ("domain", "limits", "starts")
+GROUPS = ("weights", "encoder", "noise", "disturbance_log")
+"""Where a model's file keeps its fields: in JSON, as one array each, or as a group of named arrays."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +31,8 @@ class Surrogate:
     ``linearize`` runs in the compiled kernel, in float64, and loads no JAX.
 
     Attributes:
-        state_names, action_names: one for each state and input.
+        state_names, action_names, disturbance_names: one for each column. The model's input is the
+            actions, and then the measured disturbances.
         domain: (2, n + m), the lowest and highest state and input in the data. It is infinite for a state
             that the model ignores, and for an angle whose data go all the way round.
         limits: (2, n), the hard stops at which predicted states are clipped, infinite where there is none.
@@ -51,6 +58,16 @@ class Surrogate:
     """How many of the states, the last ones, are not measured."""
     encoder: dict[str, np.ndarray] = field(default_factory=dict)
     """What turns recent measurements into a state, for a model with hidden states."""
+    disturbance_names: tuple[str, ...] = ()
+    disturbance_log: dict[str, np.ndarray] = field(default_factory=dict)
+    """The log's disturbances: "values" (R, d), each held for "dt" (R,) seconds, which is 0 at a run's end."""
+    noise: dict[str, np.ndarray] = field(default_factory=dict)
+    """As measured by the fit: "process" (n, n), the covariance per second of the white noise that drives the
+    state, and "sensor" (p,), the standard deviation of each reading."""
+    units: dict[str, str] = field(default_factory=dict)
+    """By column, where the log's header gave one."""
+    twin: dict[str, Any] = field(default_factory=dict)
+    """For data from an env: its spaces and starts, and its learned reward and termination, ready for JSON."""
 
     def __repr__(self) -> str:
         return f"Surrogate(state={self.state_names}, action={self.action_names}, max_step={self.max_step:g})"
@@ -63,7 +80,17 @@ class Surrogate:
     @property
     def angles(self) -> tuple[int, ...]:
         """The states that are angles in radians."""
-        return self.architecture.angles
+        return tuple(i for i in self.architecture.angles if self.periods[i] == 2 * np.pi)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """(n,), the length of a full turn for an angle in any unit, and 0 for any other state."""
+        return self.architecture.turns
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The actions, and then the disturbances."""
+        return self.action_names + self.disturbance_names
 
     @property
     def members(self) -> int:
@@ -126,7 +153,7 @@ class Surrogate:
         """The Jacobians A (..., n, n) and B (..., n, m) of the direct step, by the state and the input."""
         from don_gym.deeponet.functional import linearize
 
-        return linearize(self, x, u, h)
+        return linearize(self.architecture, self.weights, self.scaling, x, u, h)
 
     def uncertainty(self, x: ArrayLike, u: ArrayLike | None, h: ArrayLike) -> np.ndarray:
         """How far an ensemble's members disagree about a step, (...); zero for a single network.
@@ -140,12 +167,19 @@ class Surrogate:
 
         This is how a model with hidden states starts. For any other it is the last row of ``outputs``.
         """
-        from don_gym.deeponet.history import warm_up
+        from don_gym.deeponet.estimator import warm_up
 
-        return warm_up(self, outputs, u, times)
+        p = len(self.state_names) - self.hidden
+        state = warm_up(self.step, self.encoder, self.periods[:p], len(self.input_names), outputs, u, times)
+        return np.clip(state, *self.limits) if self.encoder else state
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one safetensors file, which ``don_gym.load`` reads."""
-        from don_gym.deeponet.storage import save
+        return write_archive(claim(path, overwrite=overwrite), "model", FORMAT_VERSION, *self._pack())
 
-        return save(self, path, overwrite=overwrite)
+    def _pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The model as a JSON header and named arrays."""
+        header = {"architecture": asdict(self.architecture)} | {name: getattr(self, name) for name in HEADER}
+        groups = {"scaling": self.scaling._asdict()} | {name: getattr(self, name) for name in GROUPS}
+        arrays = {f"{group}/{name}": array for group, part in groups.items() for name, array in part.items()}
+        return header, arrays | {name: getattr(self, name) for name in ARRAYS}

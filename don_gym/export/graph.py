@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from don_gym import __version__
 from don_gym.errors import InputError, unknown
 from don_gym.files import to_json
+from don_gym.version import __version__
 
 try:
     import onnx

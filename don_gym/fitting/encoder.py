@@ -3,8 +3,8 @@
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
-from don_gym.deeponet.forecast import rmse
-from don_gym.deeponet.history import encode
+from don_gym.deeponet.estimator import encode
+from don_gym.deeponet.open_loop import rmse
 from don_gym.fitting.field import Units
 from don_gym.fitting.shooting import Estimate
 from don_gym.fitting.survey import noise_of

@@ -44,7 +44,7 @@ def fit_rollouts(
 ) -> Surrogate:
     """Choose a model, judge it on held-out stretches, and then fit it to the whole log. See ``fit``."""
     a, rng = architecture, np.random.default_rng(seed)
-    whole = record_of(data).unwrapped(a.angles)
+    whole = record_of(data).unwrapped(a.turns)
     if len(whole) < FEWEST_ROWS:
         raise InputError(f"Fitting needs at least {FEWEST_ROWS} rows of a log, but there are {len(whole)}.")
     if not varies(whole.outputs).any():

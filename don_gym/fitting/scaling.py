@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from don_gym.data.record import record_of
 from don_gym.data.sensors import to_profile
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture, Scaling
@@ -18,8 +19,8 @@ _UNSEEN = 1e30
 def branch_inputs(data: Transitions) -> np.ndarray:
     """The inputs as the branch net takes them, (N, sensors·m)."""
     if data.offsets is None:
-        return data.action
-    return to_profile(data.action, data.offsets / data.dt[:, None], data.offsets.shape[1]).reshape(
+        return data.inputs
+    return to_profile(data.inputs, data.offsets / data.dt[:, None], data.offsets.shape[1]).reshape(
         len(data), -1
     )
 
@@ -71,7 +72,7 @@ def scaling_of(data: Transitions, architecture: Architecture) -> Scaling:
 def coverage(data: Transitions, architecture: Architecture) -> dict[str, Any]:
     """The fields of a ``Surrogate`` that describe its data: names, domain, limits and starts."""
     a = architecture
-    readings = data.action.reshape(len(data) * a.sensors, a.inputs)
+    readings = data.inputs.reshape(len(data) * a.sensors, a.inputs)
     columns = [*data.state.T, *readings.T]
     columns = [np.append(column, -column) for column in columns] if a.mirror else columns
     domain = np.array(
@@ -82,10 +83,20 @@ def coverage(data: Transitions, architecture: Architecture) -> dict[str, Any]:
     return {
         "state_names": data.state_names,
         "action_names": data.action_names,
+        "disturbance_names": data.disturbance_names,
+        "disturbance_log": _disturbance_log(data),
+        "units": data.units,
         "domain": domain,
         "limits": unlimited if data.limits is None else data.limits,
         "starts": data.state[np.linspace(0, len(data) - 1, min(len(data), MOST_STARTS)).astype(int)],
     }
+
+
+def _disturbance_log(data: Transitions) -> dict[str, np.ndarray]:
+    if not data.disturbance_names:
+        return {}
+    record = record_of(data)
+    return {"values": record.inputs[:, len(data.action_names) :], "dt": record.dt}
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
-from don_gym.deeponet.forecast import sliding
-from don_gym.deeponet.history import encode
+from don_gym.deeponet.estimator import encode
+from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.encoder import Encoder, tuned_encoder
 from don_gym.fitting.field import Field
 from don_gym.fitting.sensitivities import simulate

@@ -135,7 +135,7 @@ def stack(members: list[Weights]) -> Weights:
 
 def held_out_error(model: Surrogate, check: Transitions) -> dict[str, Any]:
     """A model's ``held_out`` field, from steps that it was not fitted to."""
-    error = model.step(check.state, check.action, check.dt, offsets=check.offsets) - check.next_state
+    error = model.step(check.state, check.inputs, check.dt, offsets=check.offsets) - check.next_state
     return {"steps": len(check), "step_rmse": np.sqrt(np.mean(error**2, axis=0)).tolist()}
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from don_gym.data.record import Record
 from don_gym.data.transitions import Transitions
-from don_gym.deeponet.forecast import rmse
-from don_gym.deeponet.history import encode
+from don_gym.deeponet.estimator import encode
+from don_gym.deeponet.open_loop import rmse
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.survey import varies
 

@@ -1,1 +1,1 @@
-"""The shipped models' files."""
+"""The shipped models: their files, and the recipes that make them."""

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from don_gym.data.faults import sample_faults
 from don_gym.data.sampling import sample_steps, uniform
+from don_gym.data.short_circuits import sample_faults
 from don_gym.data.transitions import Transitions
 from don_gym.systems import CARTPOLE, LORENZ, PENDULUM, PREDATOR_PREY, System
 

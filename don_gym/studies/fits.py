@@ -13,8 +13,8 @@ from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.storage import load
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.projection import Projection, project_steps
-from don_gym.fitting.recipes import RECIPES
 from don_gym.fitting.steps import Effort, fit_steps
+from don_gym.pretrained.recipes import RECIPES
 from don_gym.studies.baselines import Fnn, fit_fnn
 from don_gym.studies.datasets import Dataset
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from don_gym.data.faults import FAULT_START, LOG_END, generator_log
+from don_gym.data.short_circuits import FAULT_START, LOG_END, generator_log
 from don_gym.deeponet.rollout import DivergenceError
 from don_gym.studies.bounds import error_bounds
 from don_gym.studies.chaos import Orbit, farthest_stray, follow_orbit

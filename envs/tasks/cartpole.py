@@ -17,7 +17,7 @@ import numpy as np
 from don_gym.envs.task import Task
 
 if TYPE_CHECKING:
-    from don_gym.envs.canvas import Canvas
+    from don_gym.envs.tasks.canvas import Canvas
 
 _TILT, _TRACK, _FASTEST = np.deg2rad(12), 2.4, 50
 

@@ -17,7 +17,7 @@ import numpy as np
 from don_gym.envs.task import Task, wrap
 
 if TYPE_CHECKING:
-    from don_gym.envs.canvas import Canvas
+    from don_gym.envs.tasks.canvas import Canvas
 
 
 def reward(x: Any, u: Any) -> Any:

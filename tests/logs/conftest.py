@@ -17,4 +17,4 @@ def saved(tmp_path):
 def no_warnings(recwarn):
     """A reader speaks through notes and errors only."""
     yield
-    assert not [str(w.message) for w in recwarn if "don_gym/data" in w.filename]
+    assert not [str(w.message) for w in recwarn if "don_gym/logs" in w.filename]

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from don_gym.data import columns
-from don_gym.data.logs import read_log
 from don_gym.errors import InputError
+from don_gym.logs import columns
+from don_gym.logs.reader import read_log
 
 LOG = {"t": np.array([0, 0.5, 1.5, 2]), "x": np.array([1, 2.5, -3, 4]), "u": np.array([5, 6, 7, 8])}
 NAMES = {"time": "T", "state": "x", "action": "u"}

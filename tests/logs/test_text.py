@@ -6,9 +6,9 @@ import re
 import numpy as np
 import pytest
 
-from don_gym.data import columns, decoding, delimited
-from don_gym.data.logs import read_log, read_table
 from don_gym.errors import InputError
+from don_gym.logs import columns, decoding, delimited
+from don_gym.logs.reader import read_log, read_table
 
 HEAD, BODY = "time,level,flow\n", "0,1.5,-2\n0.5,1250.25,3\n1.5,0.125,4.5\n2,7,0\n"
 CLEAN = HEAD + BODY

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from don_gym.data.logs import read_log, read_table, split_runs
 from don_gym.errors import InputError
+from don_gym.logs.reader import read_log, read_table, split_runs
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Judging policies: a surrogate beside the truth, and sweeps of many runs."""

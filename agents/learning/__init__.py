@@ -1,0 +1,1 @@
+"""Learning to control an env from few of its true steps."""

@@ -1,0 +1,1 @@
+"""Agents that use the model itself: its gradients, or its rollouts."""

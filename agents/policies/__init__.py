@@ -1,0 +1,1 @@
+"""Trained policies: what they are, how they are saved, and how they are run."""

@@ -1,0 +1,77 @@
+"""Recovers the whole state from recent outputs and inputs, with an extended Kalman filter on the model.
+
+A model's encoder holds the filter's settings: the ``mean`` (n,) and ``covariance`` (n, n) of the states in
+the data, the outputs' ``noise`` (p,), the states' ``drift`` (n,) as a variance per second, and the most
+``rows`` to read. The filter steps the model itself, so rows may come at any times.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from don_gym.data.record import Record
+from don_gym.errors import InputError, finite
+
+Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Maps states (N, n), inputs (N, m) and time steps (N,) to the next states."""
+
+
+def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: np.ndarray) -> np.ndarray:
+    """The states (k, n) at ``rows`` (k,), each from its own run's outputs up to that row and none later."""
+    if not encoder:
+        return record.outputs[rows]
+    # In units of each state's spread, since kelvin beside mol/L would make the matrices singular.
+    unit = np.sqrt(np.diag(encoder["covariance"]))
+    n, p = len(unit), record.outputs.shape[1]
+    noise, drift = np.diag((encoder["noise"] / unit[:p]) ** 2), np.diag(encoder["drift"] / unit**2)
+    first = np.maximum(rows + 1 - int(encoder["rows"]), record.runs[record.run_of[rows], 0])
+    x = np.tile(encoder["mean"], (len(rows), 1))
+    covariance = np.tile(encoder["covariance"] / np.outer(unit, unit), (len(rows), 1, 1))
+    nudges = 1e-5 * np.vstack([np.zeros(n), np.diag(unit)])
+    for k in range(int((rows - first).max()) + 1):
+        live = np.flatnonzero(first + k <= rows)
+        at, mean, doubt = first[live] + k, x[live], covariance[live]
+        if k:
+            held = (array[at - 1].repeat(n + 1, axis=0) for array in (record.inputs, record.dt))
+            moved = step((mean[:, None] + nudges).reshape(-1, n), *held).reshape(-1, n + 1, n)
+            mean, slopes = moved[:, 0], (moved[:, 1:] - moved[:, :1]) / (1e-5 * unit)
+            doubt = slopes.mT @ doubt @ slopes + record.dt[at - 1, None, None] * drift
+        gain = np.linalg.solve(doubt[:, :p, :p] + noise, doubt[:, :p]).mT
+        surprise = (record.outputs[at] - mean[:, :p]) / unit[:p]
+        x[live] = mean + unit * (gain @ surprise[..., None])[..., 0]
+        kept = np.eye(n) - gain @ np.eye(p, n)
+        covariance[live] = kept @ doubt @ kept.mT + gain @ noise @ gain.mT
+    return x
+
+
+def warm_up(
+    step: Step,
+    encoder: Mapping[str, np.ndarray],
+    periods: np.ndarray,
+    m: int,
+    outputs: ArrayLike,
+    u: ArrayLike | None,
+    times: ArrayLike,
+) -> np.ndarray:
+    """See ``Surrogate.warm_up``. ``periods`` (p,) are the outputs', and ``m`` counts the inputs."""
+    p = len(periods)
+    t, y = finite("times", times), finite("The outputs", outputs)
+    if t.ndim != 1 or len(t) == 0 or (np.diff(t) <= 0).any():
+        raise InputError("times must be a list of one or more strictly increasing numbers.")
+    if u is None and m:
+        raise InputError(f"The system has {m} input(s), but none was given.")
+    inputs = np.zeros((len(t), 0)) if u is None else finite("The input", u)
+    y, inputs = (array[:, None] if array.ndim == 1 else array for array in (y, inputs))
+    if y.shape != (len(t), p):
+        raise InputError(f"The outputs must have shape ({len(t)}, {p}), a row for each time, not {y.shape}.")
+    if inputs.shape not in ((len(t), m), (len(t) - 1, m)):
+        raise InputError(
+            f"The input must have shape ({len(t)}, {m}), a row for each time, not {inputs.shape}."
+        )
+    if not encoder:
+        return y[-1].copy()
+    record = Record(y, inputs, np.append(np.diff(t), 0.0)).unwrapped(periods)
+    state = encode(step, encoder, record, np.array([len(t) - 1]))[0]
+    state[:p] += y[-1] - record.outputs[-1]
+    return state

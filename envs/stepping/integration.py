@@ -1,0 +1,99 @@
+"""The compiled work inside one step, for a tile of envs: move, integrate the reward, find termination."""
+
+from typing import Any
+
+import numpy as np
+
+from don_gym.compute.dense_output import accept, make_piece, parts, read_piece
+from don_gym.compute.functions import exp
+from don_gym.compute.interpreter import run
+from don_gym.compute.jit import inline, inner
+from don_gym.compute.lanes import anywhere, fill, load, store, where
+
+_BISECTIONS = 32
+
+
+@inner
+def _evaluate(spec: Any, code: Any, memory: Any, time: Any, pace: Any) -> Any:
+    """A program of one output, at ``time`` into the current piece."""
+    read_piece(spec, memory, time, pace)
+    run(code, memory, spec.values, spec.states + spec.inputs, spec.sums)
+    return load(memory, spec.sums)
+
+
+@inline
+def _panels(length: Any, usual: float) -> Any:
+    """Into how many parts the quadrature cuts a piece: a step of usual length needs no cut."""
+    return where(length <= usual * (1 + 1e-9), 1.0, parts(length, usual / 2))
+
+
+@inner
+def _first_end(spec: Any, task: Any, memory: Any, length: Any, pace: Any) -> Any:
+    """Whether the task terminates inside the piece, and the piece's length up to that moment."""
+    looks = 3.0 * _panels(length, task.spec[0].usual)
+    early, late, found, look = fill(0.0), length, length < 0.0, 1.0
+    while anywhere(looks >= look):
+        time = length * np.fmin(look / looks, 1.0)
+        ends = ~found & (abs(_evaluate(spec, task.terminated, memory, time, pace)) > 0.0)
+        found = found | ends
+        early, late, look = where(found, early, time), where(ends, time, late), look + 1.0
+    if anywhere(found):
+        for _ in range(_BISECTIONS):
+            middle = 0.5 * (early + late)
+            ends = abs(_evaluate(spec, task.terminated, memory, middle, pace)) > 0.0
+            early, late = where(ends, early, middle), where(ends, middle, late)
+    return found, where(found, late, length)
+
+
+@inner
+def _reward(spec: Any, task: Any, memory: Any, elapsed: Any, length: Any, pace: Any) -> Any:
+    """The integral over the piece of the reward rate, discounted to the step's start."""
+    rate, panels = task.spec[0].discount_rate, _panels(length, task.spec[0].usual)
+    width, total, panel = length / panels, fill(0.0), 0.0
+    while anywhere(panels > panel):
+        for k in range(task.quadrature.shape[1]):
+            time = width * (panel + task.quadrature[0, k])
+            value = _evaluate(spec, task.reward, memory, time, pace) * task.quadrature[1, k]
+            total += where(panels > panel, value * exp(-rate * (elapsed + time)) if rate else value, 0.0)
+        panel += 1.0
+    return total * width
+
+
+@inner
+def within_domain(spec: Any, task: Any, memory: Any) -> Any:
+    """Whether the state that was last read, and the input, lie where the model had data."""
+    inside = fill(0.0) == 0.0
+    for i in range(task.domain.shape[1]):
+        if task.domain[1, i] < np.inf:
+            away = load(memory, spec.values + i) - task.domain[0, i]
+            if task.domain[2, i]:
+                away -= 2 * np.pi * np.floor(away * (0.5 / np.pi) + 0.5)
+            inside = inside & (abs(away) <= task.domain[1, i])
+    return inside
+
+
+@inner
+def advance(dynamics: Any, task: Any, memory: Any, net: Any, dt: Any) -> Any:
+    """Move the rows ``state`` on by ``dt``, or until termination. Lanes with a dt of zero stay.
+
+    Returns the time taken, the reward, the uncertainty, and the masks "terminated" and "in the domain".
+    """
+    spec = dynamics.spec[0]
+    store(memory, spec.guess, np.fmax(dt, 1e-300))
+    remaining, reward, doubts = dt, fill(0.0), fill(0.0)
+    moving, terminated, inside, elapsed = dt > 0.0, dt < 0.0, dt >= 0.0, fill(0.0)
+    while anywhere(moving):
+        full, pace, doubt = make_piece(dynamics, memory, net, remaining)
+        length = full
+        if len(task.terminated):
+            ends, length = _first_end(spec, task, memory, full, pace)
+            terminated = terminated | (ends & moving)
+        reward += where(moving, _reward(spec, task, memory, elapsed, length, pace), 0.0)
+        doubts += where(moving, doubt, 0.0)
+        read_piece(spec, memory, length, pace)
+        inside = inside & (~moving | within_domain(spec, task, memory))
+        accept(spec, memory, moving)
+        elapsed += where(moving, length, 0.0)
+        remaining = where(terminated, 0.0, remaining - full)
+        moving = remaining > 0.0
+    return where(terminated, elapsed, dt), reward, doubts, terminated, inside

@@ -1,0 +1,55 @@
+"""The examples and the README's code, at small budgets, and the manual's links."""
+
+import re
+import runpy
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from don_gym import agents
+from don_gym.agents.evaluation.sweep.plan import read_plan
+
+ROOT = Path(__file__).parents[2]
+CHECKS = {
+    "control": lambda v: abs(v["x"] - v["upright"]).max() < 1e-3,
+    "export_onnx": lambda v: v["gap"] < 1e-5,
+    "learn_gymnasium_pendulum": lambda v: v["achieved"] > -700,  # random actions earn -1,200
+    "many_envs": lambda v: -1 < v["value"] < 0 and abs(v["slope"]).max() > 0,
+    "own_system": lambda v: abs(v["held"] - 55) < 1,
+    "train_and_compare": lambda v: v["result"].summary["gap"]["relative"] < 0.01,
+    "uncertainty": lambda v: (
+        v["ranks"]["all"] >= 0.7
+        and v["metres"]["one model"][0] > 5 * v["metres"]["one model"][1]
+        and v["metres"]["ensemble with a penalty"][1] > 4 * v["metres"]["one model"][1]
+    ),
+}
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_example(script, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert CHECKS[script.stem](runpy.run_path(str(script), run_name="__main__"))
+
+
+def test_the_example_sweep_is_sound():
+    assert len(read_plan(ROOT / "examples" / "sweep.toml")) == 2 * 2 * 2 * 3
+
+
+def test_the_readmes_code(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(agents, "train", partial(agents.train, steps=500), raising=False)
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)), {})
+    assert "gap" in capsys.readouterr().out.lower()
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in headings]
