@@ -129,7 +129,7 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     path = don_gym.load("pendulum").save(tmp_path / "m.safetensors")
     with safe_open(path, "np") as file:
         marks = file.metadata()
-    save_file(load_file(path), tmp_path / "newer.safetensors", marks | {"format_version": "2"})
+    save_file(load_file(path), tmp_path / "newer.safetensors", marks | {"format_version": "1000"})
     with pytest.raises(InputError, match="upgrade"):
         don_gym.load(tmp_path / "newer.safetensors")
 
