@@ -28,6 +28,9 @@ def command(
     dt: Dt = None,
     state: Annotated[list[str] | None, typer.Option(metavar="A,B", help="The measured columns.")] = None,
     action: Annotated[list[str] | None, typer.Option(metavar="U", help="The input columns, if any.")] = None,
+    disturbance: Annotated[
+        list[str] | None, typer.Option(metavar="D", help="Inputs that are measured but cannot be set.")
+    ] = None,
     angle: Annotated[
         list[str] | None, typer.Option(metavar="A", help="States that are angles in radians.")
     ] = None,
@@ -66,7 +69,7 @@ def command(
         raise InputError(f"--history takes auto or a number of rows, not {history!r}.")
     clock = _given(time=time, dt=dt, time_unit=time_unit, date_format=date_format)
     reading = clock | _given(state=_listed(state), action=_listed(action), decimal=decimal)
-    reading |= _given(encoding=encoding, sheet=sheet, max_gap=max_gap)
+    reading |= _given(disturbance=_listed(disturbance), encoding=encoding, sheet=sheet, max_gap=max_gap)
     shape = _given(angles=_listed(angle), ignore=_listed(ignore), mirror=mirror or None, form=form)
     shape |= _given(
         width=width, depth=depth, history=history if history in (None, "auto") else int(str(history))

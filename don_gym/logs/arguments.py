@@ -35,6 +35,7 @@ def make_request(
     dt: float | None,
     state: Names,
     action: Names,
+    disturbance: Names,
     time_unit: str | None,
     date_format: str | None,
     decimal: str | None,
@@ -49,8 +50,9 @@ def make_request(
     times, states, actions = _names("time", time), _names("state", state), _names("action", action)
     if len(times) > 2:
         raise InputError(f"time must name one column, or a date and a clock column, not {time!r}.")
-    for name in states + actions:
-        if (states + actions).count(name) > 1:
+    disturbances = _names("disturbance", disturbance)
+    for name in states + actions + disturbances:
+        if (states + actions + disturbances).count(name) > 1:
             raise InputError(f"The column {name!r} is named twice among the states and inputs.")
     if time_unit is not None and str(time_unit).casefold() not in SECONDS:
         raise unknown("--time-unit", time_unit, UNITS)
@@ -68,4 +70,6 @@ def make_request(
     dt = None if dt is None else positive("dt", dt)
     unit = None if time_unit is None else SECONDS[time_unit.casefold()]
     date, clock = (None, None, *times)[-2:]
-    return Request(date, clock, dt, states, actions, unit, date_format, decimal, encoding, sheet)
+    return Request(
+        date, clock, dt, states, actions, disturbances, unit, date_format, decimal, encoding, sheet
+    )

@@ -26,6 +26,7 @@ class Request:
     dt: float | None
     state: tuple[str, ...]
     action: tuple[str, ...]
+    disturbance: tuple[str, ...]
     time_unit: str | None
     date_format: str | None
     decimal: str | None
@@ -35,7 +36,8 @@ class Request:
     @property
     def names(self) -> tuple[str, ...]:
         """Each column asked for, once."""
-        return tuple(dict.fromkeys(filter(None, (self.date, self.time, *self.state, *self.action))))
+        signals = (*self.state, *self.action, *self.disturbance)
+        return tuple(dict.fromkeys(filter(None, (self.date, self.time, *signals))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -137,6 +137,8 @@ def read_episodes(dataset: Any, request: Request) -> Table:
         time_name=None,
         state_names=state_names,
         action_names=action_names,
+        disturbance=np.zeros((len(state), 0)),
+        disturbance_names=(),
         dt=dt,
         restarts=tuple(np.cumsum([len(rows) for rows in states])[:-1].tolist()),
         place="index",

@@ -17,7 +17,7 @@ from don_gym.logs.arguments import Names, make_request
 from don_gym.logs.columns import Cells, Request, check_size
 from don_gym.logs.delimited import read_delimited
 from don_gym.logs.numerals import to_numbers
-from don_gym.logs.table import Table, counted, split_runs
+from don_gym.logs.table import Table, counted, split_runs, with_stand_ins
 from don_gym.logs.times import join_date, to_seconds
 from don_gym.logs.workbooks import read_workbook
 
@@ -33,6 +33,7 @@ def read_log(
     dt: float | None = None,
     state: Names = (),
     action: Names = (),
+    disturbance: Names = (),
     time_unit: str | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
@@ -42,8 +43,9 @@ def read_log(
 ) -> Transitions:
     """The steps from each row of a log to the next, with the row's input held over the step.
 
-    Each source, missing cell and long gap starts a new ``run``. The result's ``notes`` say what was left
-    out or assumed. Whatever is ambiguous raises an ``InputError`` with the file, the line and the cause.
+    Each source and long gap starts a new ``run``, and ``measured`` marks the readings that are missing. The
+    result's ``notes`` say what was left out or assumed. Whatever is ambiguous raises an ``InputError`` with
+    the file, the line and the cause.
 
     Args:
         paths: a CSV, TSV, xlsx, Parquet, npz or mat file, a data frame, a dict of arrays, a Minari data
@@ -52,6 +54,7 @@ def read_log(
             clock column, both names: ``["Date", "Time"]`` or ``"Date,Time"``.
         dt: the seconds between rows, in place of ``time``.
         state, action: a column's name, or a list of names. Optional for Minari.
+        disturbance: inputs that are measured but cannot be set, such as the weather.
         time_unit: of a time column of numbers: "ns", "us", "ms", "s", "min", "h" or "d".
         date_format: "dmy", "mdy", "ymd", or a ``strptime`` format.
         decimal: the decimal mark, "." or ",".
@@ -59,26 +62,28 @@ def read_log(
         sheet: a sheet's name, or its number from 1.
         max_gap: the longest step in seconds that does not split a run. By default ten times the steps nearby.
     """
-    request = make_request(time, dt, state, action, time_unit, date_format, decimal, encoding, sheet)
+    request = make_request(
+        time, dt, state, action, disturbance, time_unit, date_format, decimal, encoding, sheet
+    )
     max_gap = None if max_gap is None else positive("max_gap", max_gap)
     sources = list(paths) if isinstance(paths, list | tuple | Iterator) else [paths]
     if not sources:
         raise InputError("No log was given.")
 
     parts, notes, rows, runs = [], [], 0, 0
-    names: tuple[tuple[str, ...], tuple[str, ...]] | None = None
+    names: tuple[tuple[str, ...], ...] | None = None
     limits: list[Any] = []
     units: dict[str, str] = {}
     for number, source in enumerate(sources, 1):
         table = _read(source, request, f" {number}" if len(sources) > 1 else "")
         rows += len(table)
         check_size(f"The logs up to {table.name}", rows)
-        if names not in (None, found := (table.state_names, table.action_names)):
+        if names not in (None, found := (table.state_names, table.action_names, table.disturbance_names)):
             raise InputError(
                 f"{table.name} has the states and inputs {found}, but the first log has {names}."
             )
         names = found
-        slices, said = split_runs(table, max_gap=max_gap)
+        slices, said = split_runs(table, max_gap=max_gap, holes=True)
         notes += [*table.notes, *said]
         notes += [
             f"{table.name}: {name!r} is in {unit}, but in {units[name]} in an earlier log. It was kept so."
@@ -92,16 +97,29 @@ def read_log(
         label = runs + np.repeat(np.arange(len(slices)), [run.stop - run.start - 1 for run in slices])
         runs += len(slices)
         limits.append(table.limits)
-        parts.append(
-            (table.state[starts], table.action[starts], table.steps()[starts], table.state[starts + 1], label)
-        )
+        state_rows, seen = with_stand_ins(table, slices), ~np.isnan(table.state)
+        held = table.action[starts], table.disturbance[starts], table.steps()[starts]
+        measured = np.stack([seen[starts], seen[starts + 1]], axis=1)
+        parts.append((state_rows[starts], *held, state_rows[starts + 1], label, measured))
     if not parts or names is None:
         raise InputError("A step needs two complete rows in a row, and there are none. " + " ".join(notes))
 
-    x, u, steps, reached, run = map(np.concatenate, zip(*parts, strict=True))
+    x, u, d, steps, reached, run, measured = map(np.concatenate, zip(*parts, strict=True))
     shared = limits[0] if all(np.array_equal(limits[0], other) for other in limits) else None
     return Transitions(
-        x, u, steps, reached, run=run, limits=shared, state_names=names[0], action_names=names[1], notes=notes
+        x,
+        u,
+        steps,
+        reached,
+        run=run,
+        limits=shared,
+        state_names=names[0],
+        action_names=names[1],
+        notes=notes,
+        disturbance=d,
+        disturbance_names=names[2],
+        measured=None if measured.all() else measured,
+        units=units,
     )
 
 
@@ -112,6 +130,7 @@ def read_table(
     dt: float | None = None,
     state: Names = (),
     action: Names = (),
+    disturbance: Names = (),
     time_unit: str | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
@@ -120,7 +139,8 @@ def read_table(
 ) -> Table:
     """Every data row of one source, incomplete ones too. The arguments are ``read_log``'s."""
     return _read(
-        source, make_request(time, dt, state, action, time_unit, date_format, decimal, encoding, sheet)
+        source,
+        make_request(time, dt, state, action, disturbance, time_unit, date_format, decimal, encoding, sheet),
     )
 
 
@@ -220,6 +240,8 @@ def _to_table(cells: Cells, request: Request) -> Table:
         return names, values
 
     (state_names, state), (action_names, action) = block(request.state), block(request.action)
+    disturbance_names, disturbance = block(request.disturbance)
+    names = state_names + action_names + disturbance_names
     return Table(
         cells.name,
         time,
@@ -230,11 +252,13 @@ def _to_table(cells: Cells, request: Request) -> Table:
         request.time,
         state_names,
         action_names,
+        disturbance,
+        disturbance_names,
         request.dt,
         cells.restarts,
         cells.place,
         (*cells.notes, *notes),
-        units={name: cells.units[name] for name in state_names + action_names if cells.units.get(name)},
+        units={name: cells.units[name] for name in names if cells.units.get(name)},
     )
 
 

@@ -19,7 +19,7 @@ class Table:
         name: the source, for messages.
         time: (N,), rising seconds since the first row that has a time; NaN where the cell is missing.
         written_time: (N,), the time column as the source has it; ``None`` when ``dt`` was given.
-        state, action: (N, n) and (N, m), NaN where a cell is missing.
+        state, action, disturbance: (N, n), (N, m) and (N, d), NaN where a cell is missing.
         line: (N,), where each row stands in the source.
         time_name, state_names, action_names: spelled as they were asked for, so that they agree across files.
         dt: the fixed step, or each of the N - 1 steps, when there is no time column.
@@ -39,6 +39,8 @@ class Table:
     time_name: str | None
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
+    disturbance: np.ndarray
+    disturbance_names: tuple[str, ...]
     dt: float | np.ndarray | None = None
     restarts: tuple[int, ...] = ()
     place: str = "line"
@@ -48,6 +50,16 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """(N, m + d), a model's input: the actions, and then the disturbances."""
+        return np.hstack([self.action, self.disturbance])
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of ``inputs``."""
+        return self.action_names + self.disturbance_names
 
     def where(self, row: int) -> str:
         """The source and the line of a row, to open a message with."""
@@ -84,20 +96,23 @@ def find_gaps(steps: np.ndarray) -> np.ndarray:
 
 
 def split_runs(
-    table: Table, *, max_gap: float | None = None, need_state: bool = True
+    table: Table, *, max_gap: float | None = None, need_state: bool = True, holes: bool = False
 ) -> tuple[list[slice], list[str]]:
     """The stretches of two or more complete rows without a gap, and notes on what lies between them.
 
     Args:
         max_gap: the longest step in seconds that is no gap. By default ``find_gaps`` decides.
         need_state: ``False`` lets a row with only its time and inputs count as complete.
+        holes: lets a row inside a run lack readings of the state.
     """
     columns = {table.time_name or "time": table.time}
     if need_state:
         columns |= dict(zip(table.state_names, table.state.T, strict=True))
-    columns |= dict(zip(table.action_names, table.action.T, strict=True))
+    columns |= dict(zip(table.input_names, table.inputs.T, strict=True))
     missing = {name: np.isnan(values) for name, values in columns.items()}
     complete = ~np.logical_or.reduce(list(missing.values()))
+    if holes:
+        complete = ~np.isnan(table.time) & ~np.isnan(table.inputs).any(axis=1)
 
     steps = table.steps()
     gap, timed = np.zeros(len(steps), bool), ~np.isnan(steps)
@@ -108,6 +123,9 @@ def split_runs(
         gap[timed] = steps[timed] > positive("max_gap", max_gap) * (1 + 1e-6)
     joined = complete[:-1] & complete[1:] & ~gap
     joined[[row - 1 for row in table.restarts if 0 < row < len(table)]] = False
+    if holes and np.isnan(table.state).any():
+        complete &= _between_readings(table, joined)
+        joined &= complete[:-1] & complete[1:]
     edges = np.flatnonzero(np.diff(np.pad(joined, 1))).reshape(-1, 2)
     alone = complete & ~np.pad(joined, (1, 0)) & ~np.pad(joined, (0, 1))
 
@@ -116,10 +134,17 @@ def split_runs(
 
     notes = []
     if not complete.all():
-        causes = ", ".join(f"{rows.sum():,} in {name!r}" for name, rows in missing.items() if rows.any())
+        causes = ", ".join(
+            f"{count:,} in {name!r}" for name, rows in missing.items() if (count := (rows & ~complete).sum())
+        )
         notes.append(
             f"left out {(~complete).sum():,} of {counted(len(table), 'row')} for missing or infinite cells "
             f"({causes}), {first(~complete)}."
+        )
+    if holes and (lacking := np.isnan(table.state) & complete[:, None]).any():
+        notes.append(
+            f"kept {counted(lacking.any(axis=1).sum(), 'row')} with a missing reading, which the fit skips, "
+            f"{first(lacking.any(axis=1))}."
         )
     if gap.any():
         rule = f"over {GAP_FACTOR} times the steps nearby" if max_gap is None else f"over {max_gap:g} s"
@@ -132,3 +157,31 @@ def split_runs(
             f"left out {counted(alone.sum(), 'row')} with no usable row before or after, {first(alone)}."
         )
     return [slice(start, end + 1) for start, end in edges.tolist()], [f"{table.name}: {n}" for n in notes]
+
+
+def _between_readings(table: Table, joined: np.ndarray) -> np.ndarray:
+    """Mark the rows that lie between readings of their own run, if that run reads every state."""
+    seen, run = ~np.isnan(table.state), np.append(0, np.cumsum(~joined))
+    rows = np.flatnonzero(seen.any(axis=1) & ~np.isnan(table.time))
+    bridged = (run[rows[:-1]] == run[rows[1:]]) & ~(
+        find_gaps(np.diff(table.time[rows])) & (np.diff(rows) > 1)
+    )
+    inside = np.zeros(len(table), bool)
+    if len(rows):
+        inside[rows[0] : rows[-1]] = np.repeat(bridged, np.diff(rows))
+    inside[rows] = True
+    run = np.append(0, np.cumsum(~(joined & inside[:-1] & inside[1:])))
+    for column in seen.T:
+        inside &= np.bincount(run, column)[run] > 0
+    return inside
+
+
+def with_stand_ins(table: Table, runs: list[slice]) -> np.ndarray:
+    """The states (N, n), with each missing reading interpolated within its run."""
+    state = table.state.copy()
+    for run in runs:
+        time = table.time[run]
+        for values in state[run].T:
+            if (hole := np.isnan(values)).any():
+                values[hole] = np.interp(time[hole], time[~hole], values[~hole])
+    return state

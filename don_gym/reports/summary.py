@@ -13,12 +13,13 @@ def describe(model: Surrogate) -> dict[str, Any]:
     return {
         "state_names": model.state_names,
         "action_names": model.action_names,
+        "disturbance_names": model.disturbance_names,
         "hidden_states": model.hidden,
         "max_step": model.max_step,
         "members": model.members,
         "parameters": model.architecture.parameters,
         "architecture": asdict(model.architecture),
-        "domain": dict(zip(model.state_names + model.action_names, model.domain.T, strict=True)),
+        "domain": dict(zip(model.state_names + model.input_names, model.domain.T, strict=True)),
         "recipe": model.recipe,
         "held_out": model.held_out,
     }
@@ -26,7 +27,7 @@ def describe(model: Surrogate) -> dict[str, Any]:
 
 def describe_in_words(model: Surrogate) -> str:
     """A few lines for a terminal."""
-    a, names = model.architecture, model.state_names + model.action_names
+    a, names = model.architecture, model.state_names + model.input_names
     size = f"{model.members} networks of {a.parameters:,}" if model.members > 1 else f"{a.parameters:,}"
     lines = [f"DeepONet in the {a.form} form: {size} parameters, steps of up to {model.max_step:.4g} s"]
     for i, (name, (low, high)) in enumerate(zip(names, model.domain.T, strict=True)):

@@ -30,7 +30,7 @@ def test_fit_prints_notes_and_a_verdict_and_predict_needs_no_more_flags(files, c
     columns = ["--time", "t", "--time-unit", "ms", "--state", "sensor,block", "--action", "heat"]
     fitted = cli("fit", "ms.csv", *columns, "--iterations", 4, "--out", "m.safetensors")
     assert fitted.code == 0
-    assert "left out 1 of 160 rows" in fitted.out
+    assert "1 row with a missing reading" in fitted.out
     assert "linear model" in fitted.out and fitted.out.endswith(cli("info", "m.safetensors").out)
     scores = json.loads(cli("predict", "m.safetensors", "ms.csv", "--json").out)
     assert max(scores["rmse"].values()) < 0.02

@@ -114,7 +114,7 @@ def test_source_is_left_as_it_was():
 
 def test_masked_and_null_cells_are_missing():
     for x in (np.ma.masked_equal([1, 2, -1, 4, 5], -1), [1, 2, None, "4", 5], pd.array([1, 2, None, 4, 5])):
-        assert read_log({"x": x}, dt=1, state="x").state.ravel().tolist() == [1, 4]
+        assert read_log({"x": x}, dt=1, state="x").measured[:, 0, 0].tolist() == [True, True, False, True]
 
 
 def test_matrix_gives_several_columns():

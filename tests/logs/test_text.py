@@ -161,9 +161,15 @@ def test_file_without_a_header(saved):
 
 def test_without_a_time_column(saved):
     data = read_log(saved("x,u\n1,0\n\n2,0\n#N/A,0\n3,0\n4,0\nx,u\n5,0\n6,0\n"), dt=0.1, state="x")
-    assert np.c_[data.state, data.next_state, data.run].tolist() == [[1, 2, 0], [3, 4, 1], [5, 6, 2]]
-    assert data.dt.tolist() == [0.1] * 3
-    assert re.search("repeated header.*1 empty row.*1 of 7 rows", " ".join(data.notes))
+    assert np.c_[data.state, data.next_state, data.run].tolist() == [
+        [1, 2, 0],
+        [2, 2.5, 0],
+        [2.5, 3, 0],
+        [3, 4, 0],
+        [5, 6, 1],
+    ]
+    assert data.dt.tolist() == [0.1] * 5
+    assert re.search("repeated header.*1 empty row.*1 row with a missing", " ".join(data.notes))
 
 
 def test_placeholder_values_are_pointed_out(saved):

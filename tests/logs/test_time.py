@@ -156,12 +156,20 @@ def test_max_gap_overrules():
 def test_missing_cells_split_and_are_counted(saved):
     path = saved("t,x,u,other\n0,0,5,\n1,1,6,\n2,,7,\n3,3,8,\n4,4,n/a,\n5,5,9,\n6,6,10,\n7,inf,,\n")
     data = read_log([path, path], time="t", state="x", action="u")
-    assert np.c_[data.state, data.action, data.next_state].tolist() == [[0, 5, 1], [5, 9, 6]] * 2
-    assert data.run.tolist() == [0, 1, 2, 3]
+    expected = [[0, 5, 1], [1, 6, 2], [2, 7, 3], [5, 9, 6]]
+    assert np.c_[data.state, data.action, data.next_state].tolist() == expected * 2
+    assert data.run.tolist() == [0, 0, 0, 1, 2, 2, 2, 3]
+    assert data.measured[:4, :, 0].tolist() == [[1, 1], [1, 0], [0, 1], [1, 1]]
     assert (
-        "3 of 8 rows for missing or infinite cells (2 in 'x', 2 in 'u'), the first at line 4" in data.notes[0]
+        "2 of 8 rows for missing or infinite cells (1 in 'x', 2 in 'u'), the first at line 6" in data.notes[0]
     )
-    assert "1 row with no usable row before or after, at line 5" in data.notes[1]
+
+
+def test_disturbances_and_units(saved):
+    path = saved("t,x (m),u,wind [m/s]\n0,1,2,3\n1,4,5,6\n")
+    data = read_log(path, time="t", state="x", action="u", disturbance="wind")
+    assert (data.inputs.tolist(), data.input_names) == ([[2, 3]], ("u", "wind"))
+    assert (data.units, data.measured) == ({"x": "m", "wind": "m/s"}, None)
 
 
 def test_table_keeps_rows_whose_outputs_are_blank(saved):
