@@ -18,7 +18,10 @@ Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: np.ndarray) -> np.ndarray:
-    """The states (k, n) at ``rows`` (k,), each from its own run's outputs up to that row and none later."""
+    """The states (k, n) at ``rows`` (k,), each from its own run's outputs up to that row and none later.
+
+    A reading that is NaN is skipped. A model without an encoder starts from the readings as they are.
+    """
     if not encoder:
         return record.outputs[rows]
     # In units of each state's spread, since kelvin beside mol/L would make the matrices singular.
@@ -37,8 +40,10 @@ def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: 
             moved = step((mean[:, None] + nudges).reshape(-1, n), *held).reshape(-1, n + 1, n)
             mean, slopes = moved[:, 0], (moved[:, 1:] - moved[:, :1]) / (1e-5 * unit)
             doubt = slopes.mT @ doubt @ slopes + record.dt[at - 1, None, None] * drift
-        gain = np.linalg.solve(doubt[:, :p, :p] + noise, doubt[:, :p]).mT
-        surprise = (record.outputs[at] - mean[:, :p]) / unit[:p]
+        read = np.isfinite(record.outputs[at])
+        shared = doubt[:, :p] * read[:, :, None]
+        gain = np.linalg.solve(shared[:, :, :p] * read[:, None] + noise, shared).mT
+        surprise = np.where(read, record.outputs[at] - mean[:, :p], 0) / unit[:p]
         x[live] = mean + unit * (gain @ surprise[..., None])[..., 0]
         kept = np.eye(n) - gain @ np.eye(p, n)
         covariance[live] = kept @ doubt @ kept.mT + gain @ noise @ gain.mT
