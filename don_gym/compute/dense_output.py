@@ -25,23 +25,24 @@ def parts(length: Any, longest: Any) -> Any:
 
 
 @inner
-def make_piece(dynamics: Any, memory: Any, net: Any, remaining: Any) -> Any:
+def make_piece(dynamics: Any, memory: Any, net: Any, remaining: Any, active: Any) -> Any:
     """Start a piece at the rows ``state``, to cover as much of the time ``remaining`` as one piece can.
 
     Returns its length, the factor that ``read_piece`` needs, and an ensemble's disagreement at its end.
     Known equations try the step in the row ``guess`` first, and leave their next guess there.
+    Lanes that are not ``active`` may get any series.
     """
     spec = dynamics.spec[0]
     length = remaining / parts(remaining, spec.max_step)
     if spec.stages == 0:
         copy_rows(memory, spec.state, spec.values, spec.states)
         pace = fill(2.0 / spec.max_step)
-        doubt = forward(dynamics, memory, net, spec.series, length * pace - 1.0)
+        doubt = forward(dynamics, memory, net, spec.series, length * pace - 1.0, active)
         return length, pace, doubt * length if spec.increment else doubt
     if spec.tolerance:
         length = remaining / parts(remaining, load(memory, spec.guess))
     for _ in range(60):
-        doubt = _stages(dynamics, memory, net, length)
+        doubt = _stages(dynamics, memory, net, length, active)
         if not spec.tolerance:
             break
         error = _error(dynamics, memory, length)
@@ -69,7 +70,7 @@ def _mix(dynamics: Any, memory: Any, state: int, column: int) -> Any:
 
 
 @inner
-def _stages(dynamics: Any, memory: Any, net: Any, length: Any) -> Any:
+def _stages(dynamics: Any, memory: Any, net: Any, length: Any, active: Any) -> Any:
     spec, tableau, doubt = dynamics.spec[0], dynamics.tableau, fill(0.0)
     n, terms = spec.states, spec.net_terms
     for stage in range(spec.stages):
@@ -82,7 +83,7 @@ def _stages(dynamics: Any, memory: Any, net: Any, length: Any) -> Any:
             run(dynamics.code, memory, spec.values, n + spec.inputs, spec.slopes + stage * n)
             continue
         z = length * (2.0 * tableau[stage, spec.stages] / spec.max_step) - 1.0
-        doubt += forward(dynamics, memory, net, spec.net_series, z) / spec.stages
+        doubt += forward(dynamics, memory, net, spec.net_series, z, active) / spec.stages
         set_basis(memory, spec.basis, terms, z)
         for i in range(n):
             rate = sum_series(memory, spec.net_series + i * terms, memory, spec.basis, terms)

@@ -5,24 +5,45 @@ Chebyshev series. Rewards, termination and the next state are all read off that 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from don_gym.compute.lanes import tile
-from don_gym.compute.program import Program
+from don_gym.compute.program import CODE, Program
 
+LANES = 16
+"""The envs of one tile, which are computed side by side in vector registers."""
 BLOCK = 8
-"""Outputs of a dense layer that are computed together, which is enough to keep the multipliers busy."""
+"""Outputs of a dense layer whose weights are stored together."""
 
-_COUNTS = "states inputs increment stages terms members copies features width depth net_terms"
-_ROWS = "state sums basis series net_series slopes encoded guess values"
+_COUNTS = "states inputs increment stages terms"
+_NET = "members all_members member_size copies features width depth gated outputs net_stages rank net_terms"
+_ROWS = "state sums basis series net_series slopes member guess values"
 SPEC = np.dtype(
-    [(name, "i8") for name in f"{_COUNTS} {_ROWS}".split()] + [("max_step", "f8"), ("tolerance", "f8")]
+    [(name, "i8") for name in f"{_COUNTS} {_NET} beta work {_ROWS}".split()]
+    + [("max_step", "f8"), ("tolerance", "f8")]
 )
-"""The sizes, then the first row of each part of the float64 memory. ``values`` is last, and open-ended:
-the state to probe, the input, and then whatever a program computes."""
+"""The sizes; the first rows of β and of the work area in the network's tile; then the first row of each part
+of the float64 memory. The row ``member`` holds 0 for the mean of an ensemble, or 1 + the member to follow.
+``values`` is last, and open-ended: the state to probe, the input, and then whatever a program computes."""
+
+PLAIN, SINE, COSINE = range(3)
+FEATURE = np.dtype([("source", "i8"), ("kind", "i8"), ("frequency", "f8"), ("gain", "f8"), ("shift", "f8")])
+"""One input of the branch net: a row of ``values``, or the sine or cosine of a multiple of it, scaled."""
+
+
+def tile(rows: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros (rows, LANES) that start on a cache line, since a split vector load costs twice as much."""
+    return _aligned(rows * LANES, dtype).reshape(rows, LANES)
+
+
+def _aligned(count: int, dtype: Any) -> np.ndarray:
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype)
 
 
 class Stages(NamedTuple):
@@ -38,20 +59,48 @@ class Stages(NamedTuple):
     """(s,): the weights of the error estimate."""
 
 
-class Network(NamedTuple):
-    """Branch nets whose last layer gives Chebyshev coefficients in time."""
+class Layer(NamedTuple):
+    """One dense layer of every member."""
 
-    layers: Sequence[Sequence[Sequence[tuple[np.ndarray, np.ndarray]]]]
-    """By member, copy and layer: (kernel, bias). A member's copies are summed; members are averaged."""
-    gain: np.ndarray
-    """(copies, features), applied to the program's outputs..."""
-    shift: np.ndarray
-    """(copies, features), and then added."""
+    kernel: np.ndarray
+    """(members, inputs, outputs)."""
+    bias: np.ndarray
+    """(members, outputs)."""
+
+
+class Network(NamedTuple):
+    """A folded DeepONet. For each member, with the state x (n,) and the input u::
+
+        f(x, u) = ([sin(ω·x[periodic]), cos(ω·x[periodic]), x[plain], u] - center) / width
+        z = f; for each hidden layer: z = tanh(layer(z))
+            (with encodings U, V = tanh(layer(f)), instead z = V + tanh(layer(z))·(U - V))
+        g(x, u) = out([z, f]), or out(f) without hidden layers
+            (under ``mirror``, (g(x, u) - g(-x, -u)) / 2)
+        β = g(x, u) as (rank, n); or one row for each stage, β[s] = g(x + stage_steps[s - 1]·β[s - 1], u)
+        y[i](h) = offset[i] + Σ β[j, i]·series[i, j, k]·T_k(2h / max_step - 1)
+
+    The state at h is x + h·y if ``increment``, and otherwise y. The members' states are averaged.
+    """
+
+    periodic: Sequence[int]
+    frequencies: np.ndarray
+    plain: Sequence[int]
+    center: np.ndarray
+    width: np.ndarray
+    mirror: bool
+    encodings: Sequence[Layer]
+    """U and V, or none."""
+    hidden: Sequence[Layer]
+    out: Layer
+    stage_steps: np.ndarray
+    """(stages - 1, n)."""
+    series: np.ndarray
+    """(members, n, rank, terms)."""
+    offset: np.ndarray
+    increment: bool
+    max_step: float
     spread: np.ndarray
     """(n,), the unit of the members' disagreement."""
-    max_step: float
-    increment: bool
-    """Whether the state is x + s·series(s), rather than the series itself."""
 
 
 class Dynamics(NamedTuple):
@@ -59,9 +108,12 @@ class Dynamics(NamedTuple):
 
     spec: np.ndarray
     code: np.ndarray
+    """The equations, if they are known."""
     weights: np.ndarray
+    """Member by member: the layers, and then the trunk's series."""
+    features: np.ndarray
     scaling: np.ndarray
-    """Each copy's gains and shifts, then 1 / spread."""
+    """(1 + stages, n): 1 / spread, the offset, and the stage steps."""
     tableau: np.ndarray
     """A row for each stage: a, probe, error and the dense output's Chebyshev coefficients."""
 
@@ -69,8 +121,8 @@ class Dynamics(NamedTuple):
         """Fresh tiles, for float64 values and for the network, with room for programs of ``lines`` lines."""
         spec = self.spec[0]
         values = spec["states"] + spec["inputs"] + max(lines, len(self.code))
-        hidden = 4 * spec["width"] + spec["features"] + spec["states"] * spec["net_terms"] + 2 * BLOCK
-        return tile(spec["values"] + values), tile(hidden, self.weights.dtype)
+        work = 2 * spec["features"] + 7 * spec["width"] + spec["outputs"] + 2 * BLOCK
+        return tile(spec["values"] + values), tile(spec["work"] + work, self.weights.dtype)
 
 
 def dormand_prince() -> Stages:
@@ -84,38 +136,92 @@ def dormand_prince() -> Stages:
 
 def from_equations(field: Program, dtype: Any, tolerance: float) -> Dynamics:
     """Known equations, integrated with steps that keep the local error within ``tolerance``."""
-    sizes = {"states": len(field.outputs), "increment": 1, "max_step": np.inf, "tolerance": tolerance}
-    return _assemble(field, sizes, np.zeros(1, dtype), np.zeros(1), dormand_prince())
-
-
-def from_network(encode: Program, network: Network, dtype: Any, stages: Stages | None = None) -> Dynamics:
-    """A network of the state, or with ``stages`` a network of the rate that they integrate."""
-    layers, states = network.layers[0][0], len(network.spread)
+    n = len(field.outputs)
     sizes = {
-        "states": states,
+        "states": n,
+        "inputs": field.inputs - n,
+        "increment": 1,
+        "max_step": np.inf,
+        "tolerance": tolerance,
+    }
+    spec, tableau = _layout(sizes, dormand_prince())
+    return Dynamics(
+        spec, field.encode(field.inputs), np.zeros(1, dtype), np.zeros(0, FEATURE), np.zeros((0, 0)), tableau
+    )
+
+
+def from_network(
+    network: Network, dtype: Any, stages: Stages | None = None, all_members: bool = False
+) -> Dynamics:
+    """A network of the state, or with ``stages`` a network of the rate that they integrate."""
+    (members, n, rank, terms), features = network.series.shape, _features(network)
+    first = (
+        [
+            Layer(
+                *map(
+                    partial(np.concatenate, axis=-1), zip(network.hidden[0], *network.encodings, strict=True)
+                )
+            )
+        ]
+        if network.hidden
+        else []
+    )
+    # The kernel keeps the features in front of the hidden layer, and subtracts a mirrored copy's from both.
+    kernel, bias = np.roll(network.out.kernel, len(features), axis=1), network.out.bias
+    layers = [
+        *first,
+        *network.hidden[1:],
+        Layer(kernel / 2, 0 * bias) if network.mirror else Layer(kernel, bias),
+    ]
+    series = network.series.swapaxes(2, 3).reshape(members, -1)
+    packed = np.hstack([*map(_blocks, layers), np.zeros((members, -series.shape[1] % LANES)), series])
+    weights = _aligned(packed.size, dtype)
+    weights[:] = packed.ravel()
+    beta = (1 + network.mirror) * len(features)
+    sizes = {
+        "states": n,
+        "inputs": np.sum(features["source"] >= n),
         "increment": network.increment or stages is not None,
-        "members": len(network.layers),
-        "copies": len(network.gain),
-        "features": len(encode.outputs),
-        "width": len(layers[0][1]) // 3,
-        "depth": len(layers) - 1,
-        "net_terms": len(layers[-1][1]) // states,
+        "members": members,
+        "all_members": all_members,
+        "member_size": packed.shape[1],
+        "copies": 1 + network.mirror,
+        "features": len(features),
+        "width": kernel.shape[1] - len(features),
+        "depth": len(network.hidden),
+        "gated": bool(network.encodings),
+        "outputs": kernel.shape[2],
+        "net_stages": 1 + len(network.stage_steps),
+        "rank": rank,
+        "net_terms": terms,
+        "beta": beta,
+        "work": beta + n * rank + BLOCK,
         "max_step": network.max_step,
     }
-    weights = [_blocks(*layer) for member in network.layers for copy in member for layer in copy]
-    scaling = np.append(np.stack([network.gain, network.shift], axis=-1), 1 / network.spread)
-    return _assemble(encode, sizes, np.concatenate(weights).astype(dtype), scaling, stages)
+    spec, tableau = _layout(sizes, stages)
+    scaling = np.vstack([1 / network.spread, network.offset, network.stage_steps])
+    return Dynamics(spec, np.zeros(0, CODE), weights, features, np.array(scaling, float, order="C"), tableau)
 
 
-def _blocks(kernel: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    """A layer in the order that the kernel reads it: for each block, its biases, then input by input."""
-    rows = np.pad(np.vstack([bias, kernel]), ((0, 0), (0, -len(bias) % BLOCK)))
-    return rows.reshape(len(rows), -1, BLOCK).transpose(1, 0, 2).ravel()
+def _features(network: Network) -> np.ndarray:
+    features, n, angles = np.zeros(len(network.center), FEATURE), len(network.spread), len(network.periodic)
+    states = [*network.periodic, *network.periodic, *network.plain]
+    features["source"] = [*states, *range(n, n + len(features) - len(states))]
+    features["kind"][: 2 * angles] = np.repeat([SINE, COSINE], angles)
+    features["frequency"][: 2 * angles] = np.tile(network.frequencies, 2)
+    features["gain"], features["shift"] = 1 / network.width, -network.center / network.width
+    return features
 
 
-def _assemble(
-    program: Program, sizes: dict[str, Any], weights: np.ndarray, scaling: np.ndarray, stages: Stages | None
-) -> Dynamics:
+def _blocks(layer: Layer) -> np.ndarray:
+    """(members, size), in the kernel's order: for each block, its biases, then input by input."""
+    rows = np.concatenate([layer.bias[:, None], layer.kernel], axis=1)
+    rows = np.pad(rows, ((0, 0), (0, 0), (0, -rows.shape[2] % BLOCK)))
+    return rows.reshape(*rows.shape[:2], -1, BLOCK).swapaxes(1, 2).reshape(len(rows), -1)
+
+
+def _layout(sizes: dict[str, Any], stages: Stages | None) -> tuple[np.ndarray, np.ndarray]:
+    """The fields ``spec`` and ``tableau`` of a ``Dynamics``."""
     n, net_terms = sizes["states"], sizes.get("net_terms", 0)
     terms, tableau = net_terms, np.zeros((0, 0))
     if stages is not None:
@@ -123,17 +229,7 @@ def _assemble(
         series = [Polynomial(row).convert(kind=Chebyshev, domain=[0, 1]).coef for row in stages.dense]
         dense = np.array([np.pad(row, (0, terms - len(row))) for row in series])
         tableau = np.ascontiguousarray(np.column_stack([stages.a, stages.probe, stages.error, dense]))
-    rows = [
-        n,
-        2 * n,
-        max(terms, net_terms),
-        n * terms,
-        n * net_terms,
-        n * len(tableau),
-        len(program.outputs),
-        1,
-    ]
-    sizes = sizes | {"inputs": program.inputs - n, "terms": terms, "stages": len(tableau)}
+    rows = [n, 2 * n, max(terms, net_terms), n * terms, n * net_terms, n * len(tableau), 1, 1]
+    sizes = sizes | {"terms": terms, "stages": len(tableau)}
     sizes |= dict(zip(_ROWS.split(), np.cumsum([0, *rows]), strict=True))
-    spec = np.array([tuple(sizes.get(name, 0) for name in SPEC.names or ())], SPEC)
-    return Dynamics(spec, program.encode(program.inputs), weights, scaling, tableau)
+    return np.array([tuple(sizes.get(name, 0) for name in SPEC.names or ())], SPEC), tableau

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from don_gym.compute.dense_output import accept, make_piece, read_piece
-from don_gym.compute.dynamics import Dynamics
+from don_gym.compute.dynamics import LANES, Dynamics
 from don_gym.compute.jit import entry
-from don_gym.compute.lanes import LANES, anywhere, fill, load, store, where
+from don_gym.compute.lanes import anywhere, fill, load, store, where
 from don_gym.errors import InputError, finite
 
 
@@ -25,14 +25,17 @@ def _flow(dynamics: Any, memory: Any, net: Any, x: Any, u: Any, h: Any, reached:
             for i in range(spec.inputs):
                 memory[spec.values + spec.states + i, lane] = u[row, i]
         remaining, total = load(memory, spec.guess), fill(0.0)
-        moving = remaining >= 0.0
+        store(memory, spec.sums, 0.0)
+        for lane in range(count):
+            memory[spec.sums, lane] = 1.0
+        moving = load(memory, spec.sums) > 0.0
         while anywhere(moving):
-            length, pace, doubt = make_piece(dynamics, memory, net, remaining)
+            length, pace, doubt = make_piece(dynamics, memory, net, remaining, moving)
             read_piece(spec, memory, length, pace)
             accept(spec, memory, moving)
             total += where(moving, doubt, 0.0)
             remaining -= length
-            moving = remaining > 0.0
+            moving = moving & (remaining > 0.0)
         store(memory, spec.guess, total)
         for lane in range(count):
             doubts[first + lane] = memory[spec.guess, lane]

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from don_gym.compute.dynamics import LANES
 from don_gym.compute.functions import exp, sine, tanh
 from don_gym.compute.jit import inner
-from don_gym.compute.lanes import LANES, load, store, where
+from don_gym.compute.lanes import load, store, where
 from don_gym.compute.program import Op
 
 OP: Any = Op

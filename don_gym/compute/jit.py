@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.caching import FunctionCache
 
@@ -19,6 +20,14 @@ inline: Callable[[Any], Any] = numba.njit(
     forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
 )
 """The same for a small function, which is merged into its callers."""
+
+
+def host_features() -> str:
+    """LLVM's list of what this processor can do."""
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every platform
+        return ""
 
 
 class _QuickCache(FunctionCache):
@@ -43,7 +52,7 @@ def entry(function: Any, *also: str) -> Any:
     sources = sorted({*Path(__file__).parent.glob("*.py"), *map(Path, also)})
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     function.__qualname__ += f"_{digest.hexdigest()[:12]}"
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, nogil=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # nowhere to write
         compiled._cache = _QuickCache(function)
     return compiled

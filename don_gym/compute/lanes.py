@@ -14,16 +14,9 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+from don_gym.compute.dynamics import LANES
+
 _FUSE = ("contract",)  # multiply-adds may fuse; nothing else is reordered
-
-
-def tile(rows: int, dtype: Any = np.float64) -> np.ndarray:
-    """Zeros (rows, LANES) that start on a cache line, since a split vector load costs twice as much."""
-    size = rows * LANES * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(rows, LANES)
 
 
 class Lanes(types.Type):
@@ -115,32 +108,35 @@ _define(np.fmin, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", 
 _define(np.fmax, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
 
 
-def _address(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
-    data = context.make_array(kinds[0])(context, builder, args[0]).data
-    vectors = builder.bitcast(data, context.get_value_type(Lanes(kinds[0].dtype)).as_pointer())
-    return builder.gep(vectors, [context.cast(builder, args[1], kinds[1], types.intp)])
+def _access(step: int) -> tuple[Any, Any]:
+    """Load and store of the vector at the flat index ``step`` times a position, which is not checked."""
+
+    def address(context: Any, builder: Any, array: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        first = builder.gep(data, [builder.mul(args[1], args[1].type(step))])
+        return builder.bitcast(first, context.get_value_type(Lanes(array.dtype)).as_pointer())
+
+    def load(typing: Any, array: Any, position: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(address(context, builder, array, args), align=1)
+
+        return Lanes(array.dtype)(array, types.intp), lower
+
+    def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector = _spread(context, builder, args[2], signature.args[2], Lanes(array.dtype))
+            builder.store(vector, address(context, builder, array, args), align=1)
+            return context.get_dummy_value()
+
+        return types.none(array, types.intp, value), lower
+
+    return intrinsic(load), intrinsic(store)
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
-    """One row of a tile. The row is not checked."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, args), align=1)
-
-    return Lanes(array.dtype)(array, row), lower
-
-
-@intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    """Set one row of a tile to lanes of any type, or to a number. The row is not checked."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _spread(context, builder, args[2], signature.args[2], Lanes(array.dtype))
-        builder.store(vector, _address(context, builder, signature.args, args), align=1)
-        return context.get_dummy_value()
-
-    return types.none(array, row, value), lower
+load, store = _access(LANES)
+"""``load(tile, row)``, and ``store(tile, row, value)`` of lanes of any type or of a number."""
+load_at, store_at = _access(1)
+"""The same from any flat index."""
 
 
 @intrinsic
@@ -204,6 +200,16 @@ def anywhere(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
 
     return types.boolean(mask), lower
+
+
+@intrinsic
+def lane_bits(typing: Any, mask: Any) -> Any:
+    """An integer whose bit i says whether ``mask`` holds in lane i."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(mask), lower
 
 
 @intrinsic

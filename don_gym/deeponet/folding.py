@@ -1,8 +1,8 @@
-"""Prepares a model for the compiled step, without JAX.
+"""Reduces a model to the least arithmetic that gives its step, without JAX.
 
 The trunk net is a smooth function of one number on a known interval, so a short Chebyshev series matches
-it to rounding error. That series is folded into the branch net's last layer, which then gives the whole
-trajectory inside a step at once.
+it to rounding error. The branch net loses what its weights leave unused: a modified MLP whose gates mix
+equal or constant encodings is a plain MLP, and one whose output ignores the hidden layer is linear.
 """
 
 from collections.abc import Mapping
@@ -11,105 +11,154 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from don_gym.compute.dynamics import Dynamics, Network, Stages, from_network
-from don_gym.compute.trace import trace
-from don_gym.deeponet.architecture import Architecture, Scaling
+from don_gym.compute.dynamics import Dynamics, Layer, Network, Stages, from_network
+from don_gym.deeponet.architecture import STAGE_TIMES, Architecture, Scaling
 
+Weights = Mapping[str, np.ndarray]
 _NODES = 128
 
 
-def _trunk(architecture: Architecture, weights: Mapping[str, np.ndarray], z: np.ndarray) -> np.ndarray:
-    """τ (members, points, n·q) at the scaled times ``z`` (points,)."""
+def _trunk_series(architecture: Architecture, weights: Weights) -> np.ndarray:
+    """(members, n, q, _NODES), the Chebyshev coefficients of τ in z = 2h / max_step - 1."""
 
     def dense(name: str, values: np.ndarray) -> np.ndarray:
         return values @ weights[f"trunk/{name}/kernel"] + weights[f"trunk/{name}/bias"][:, None]
 
-    hidden = x = np.broadcast_to(z[:, None], (len(weights["trunk/u/bias"]), len(z), 1))
+    z = chebyshev.chebpts1(_NODES)
+    hidden = x = np.broadcast_to(z[:, None], (len(weights["trunk/u/bias"]), _NODES, 1))
     u, v = np.tanh(dense("u", x)), np.tanh(dense("v", x))
     for i in range(architecture.trunk_depth):
         hidden = v + np.tanh(dense(f"hidden{i}", hidden)) * (u - v)
-    return dense("out", np.concatenate([hidden, x], axis=-1))
+    tau = dense("out", np.concatenate([hidden, x], axis=-1))
+    series = tau.swapaxes(1, 2) @ chebyshev.chebvander(z, _NODES - 1) * (2 / _NODES)
+    series[..., 0] /= 2
+    return series.reshape(len(series), architecture.states, architecture.basis, _NODES)
+
+
+def _branch_layers(a: Architecture, weights: Weights) -> tuple[list[Layer], list[Layer], Layer]:
+    """The encodings, if any are needed, the hidden layers, and the output layer of [hidden, features]."""
+    u, v, *hidden, out = (
+        Layer(*(np.asarray(weights[f"branch/{name}/{part}"], float) for part in Layer._fields))
+        for name in ("u", "v", *(f"hidden{i}" for i in range(a.depth)), "out")
+    )
+    if not out.kernel[:, : a.width].any():
+        return [], [], Layer(out.kernel[:, a.width :], out.bias)
+    if all(map(np.array_equal, u, v)):
+        return [], [u], out
+    if u.kernel.any() or v.kernel.any():
+        return [u, v], hidden, out
+    low, gain = np.tanh(v.bias), np.tanh(u.bias) - np.tanh(v.bias)
+
+    def absorb(layer: Layer) -> Layer:
+        """The layer of a gate g, from that of low + gain·g."""
+        top, rest = np.split(layer.kernel, [a.width], axis=1)
+        kernel = np.concatenate([gain[..., None] * top, rest], axis=1)
+        return Layer(kernel, layer.bias + (low[:, None] @ top)[:, 0])
+
+    return [], [hidden[0], *map(absorb, hidden[1:])], absorb(out)
+
+
+def _kept(sizes: np.ndarray, tolerance: float) -> int:
+    """How many of the first entries to keep, so that the others together stay under ``tolerance``."""
+    sizes = np.where(sizes < 1e-13 * sizes.max(), 0, sizes)  # the transform's own rounding
+    return max(1, int(np.sum(np.cumsum(sizes[::-1]) > tolerance)))
+
+
+def _rate_series(a: Architecture, series: np.ndarray, max_step: float) -> np.ndarray:
+    """The series of ∂F/∂h, from that of β·τ."""
+    if a.form == "paper":
+        return chebyshev.chebder(series, scl=2 / max_step, axis=-1)
+    # d/dh of h·P is d/dz of (z + 1)·P.
+    terms = series.shape[-1]
+    units = [chebyshev.chebder(chebyshev.chebmul([1, 1], unit)) for unit in np.eye(terms)]
+    return series @ np.array([np.pad(row, (0, terms - len(row))) for row in units])
+
+
+def fold(
+    a: Architecture, scaling: Scaling, weights: Weights, tolerance: float, rate: bool = False
+) -> Network:
+    """The model's flow map, or with ``rate`` its ∂F/∂h, in the form that ``Network`` describes.
+
+    Terms are dropped while together they stay under ``tolerance``, relative to the output's scale.
+    """
+    encodings, hidden, out = _branch_layers(a, weights)
+    series = _trunk_series(a, weights)
+    members, n, per_stage = len(series), a.states, a.basis // a.stages
+    # (members, n, inputs + 1, per_stage); the last input is the bias.
+    last = (
+        np.concatenate([out.kernel, out.bias[:, None]], axis=1)
+        .reshape(members, -1, n, per_stage)
+        .swapaxes(1, 2)
+    )
+    if a.stages == 1:
+        # An orthonormal β cannot cancel against itself in float32, and shows which entries are idle.
+        last, triangle = np.linalg.qr(last)
+        series = triangle @ series
+        series = series[..., : _kept(np.linalg.norm(series, axis=2).max(axis=(0, 1)), tolerance)]
+        left, sizes, right = np.linalg.svd(series, full_matrices=False)
+        rank = _kept(sizes.max(axis=(0, 1)), tolerance / 10)
+        last, series = last @ left[..., :rank], sizes[..., :rank, None] * right[..., :rank, :]
+    else:
+        sizes = np.linalg.norm(last, axis=2) * np.linalg.norm(series, axis=2)
+        series = series[..., : _kept(sizes.max(axis=(0, 1)), tolerance)]
+    last = last.transpose(0, 2, 3, 1).reshape(members, last.shape[2], -1)
+    series = series * scaling.scale[:, None, None]
+    return Network(
+        periodic=a.periodic,
+        frequencies=2 * np.pi / a.turns[a.periodic],
+        plain=a.plain,
+        center=scaling.center,
+        width=scaling.width,
+        mirror=a.mirror,
+        encodings=encodings,
+        hidden=hidden,
+        out=Layer(last[:, :-1], last[:, -1]),
+        stage_steps=np.outer(STAGE_TIMES[a.stages][1:], scaling.max_step * scaling.scale),
+        series=_rate_series(a, series, scaling.max_step) if rate else series,
+        offset=np.zeros(n) if rate else scaling.offset,
+        increment=a.form == "increment" and not rate,
+        max_step=float(scaling.max_step),
+        spread=scaling.spread,
+    )
 
 
 def output_layer(
-    architecture: Architecture,
-    scaling: Scaling,
-    weights: Mapping[str, np.ndarray],
-    tolerance: float,
-    rate: bool = False,
+    architecture: Architecture, scaling: Scaling, weights: Weights, tolerance: float
 ) -> np.ndarray:
-    """The folded last layer (members, width + features + 1, n, terms); its last input row is the bias.
-
-    It gives the series of scale·(β·τ) + offset in z = 2h / max_step - 1, or with ``rate`` that of ∂F/∂h.
-    Terms are dropped while together they stay under ``tolerance``, relative to the output's scale.
-    """
-    n, q = architecture.states, architecture.basis
-    z = chebyshev.chebpts1(_NODES)
-    series = chebyshev.chebvander(z, _NODES - 1).T @ _trunk(architecture, weights, z) * (2 / _NODES)
-    series[:, 0] /= 2
+    """For one stage: the last layer times the trunk's series, (members, width + features + 1, n, terms)."""
     last = np.concatenate([weights["branch/out/kernel"], weights["branch/out/bias"][:, None]], axis=1)
-    members, inputs, _ = last.shape
-    layer = np.einsum(
-        "minq,mknq->mink", last.reshape(members, inputs, n, q), series.reshape(members, -1, n, q)
-    )
-    sizes = np.linalg.norm(layer, axis=1).max(axis=(0, 1))
-    sizes[sizes < 1e-13 * sizes.max()] = 0  # the transform's own rounding
-    terms = max(2, int(np.sum(np.cumsum(sizes[::-1]) > tolerance)))
+    last = last.reshape(*last.shape[:2], architecture.states, architecture.basis)
+    layer = np.einsum("minq,mnqk->mink", last, _trunk_series(architecture, weights))
+    terms = max(2, _kept(np.linalg.norm(layer, axis=1).max(axis=(0, 1)), tolerance))
     layer = layer[..., :terms] * scaling.scale[:, None]
     layer[:, -1, :, 0] += scaling.offset
-    if not rate:
-        return layer
-    if architecture.form == "paper":
-        return chebyshev.chebder(layer, scl=2 / scaling.max_step, axis=-1)
-    # d/dh of h·P is d/dz of (z + 1)·P.
-    units = [chebyshev.chebder(chebyshev.chebmul([1, 1], unit)) for unit in np.eye(terms)]
-    return layer @ np.array([np.pad(row, (0, terms - len(row))) for row in units])
+    return layer
 
 
-def cheapest_dtype(architecture: Architecture, scaling: Scaling, weights: Mapping[str, np.ndarray]) -> Any:
+def cheapest_dtype(architecture: Architecture, scaling: Scaling, weights: Weights) -> Any:
     """float32, unless the last layer sums such large weights that its rounding would show in a step."""
-    sizes = np.sqrt(np.sum(output_layer(architecture, scaling, weights, 1e-6) ** 2, axis=(1, 3)))
-    sizes = sizes * (scaling.max_step if architecture.form == "increment" else 1) / scaling.spread
+    network = fold(architecture, scaling, weights, 1e-6)
+    (members, n), out = network.series.shape[:2], network.out
+    beta = np.sqrt(np.sum(out.kernel**2, axis=1) + out.bias**2).reshape(members, -1, n).swapaxes(1, 2)
+    sizes = np.linalg.norm(beta[..., None] * network.series, axis=(2, 3))
+    sizes = sizes * (network.max_step if network.increment else 1) / scaling.spread
     return np.float32 if np.finfo(np.float32).epsneg * sizes.max() < 5e-6 else np.float64
 
 
 def compile_model(
     architecture: Architecture,
     scaling: Scaling,
-    weights: Mapping[str, np.ndarray],
+    weights: Weights,
     dtype: Any,
     *,
     rate: bool = False,
     stages: Stages | None = None,
+    all_members: bool = False,
 ) -> Dynamics:
-    """The model as kernels take it: its flow map, its ``rate`` ∂F/∂h, or that rate under ``stages``."""
-    a, rate = architecture, rate or stages is not None
+    """The model as kernels take it: its flow map, its ``rate`` ∂F/∂h, or that rate under ``stages``.
+
+    With ``all_members``, an env that follows one member still runs them all, to measure their disagreement.
+    """
+    rate = rate or stages is not None
     tolerance = 1e-6 if dtype == np.float32 and not rate else 1e-12
-    last = output_layer(a, scaling, weights, tolerance, rate)
-    last = last.reshape(*last.shape[:2], -1)
-    signs = [np.ones(a.features), *[a.mirror_signs] * a.mirror]  # a second copy sees (-x, -u)
-
-    def layers(member: int, share: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        groups = [["u", "v", "hidden0"], *([f"hidden{i}"] for i in range(1, a.depth))]
-        kernels, biases = (
-            [
-                np.concatenate([weights[f"branch/{name}/{part}"][member] for name in group], -1)
-                for group in groups
-            ]
-            for part in ("kernel", "bias")
-        )
-        return [*zip(kernels, biases, strict=True), (share * last[member, :-1], share * last[member, -1])]
-
-    network = Network(
-        layers=[
-            [layers(i, share) for share in ((0.5, -0.5) if a.mirror else (1.0,))] for i in range(len(last))
-        ],
-        gain=np.array(signs) / scaling.width,
-        shift=np.tile(-scaling.center / scaling.width, (len(signs), 1)),
-        spread=scaling.spread,
-        max_step=float(scaling.max_step),
-        increment=a.form == "increment" and not rate,
-    )
-    return from_network(
-        trace(a.encode, a.states, a.sensors * a.inputs, name="The model"), network, dtype, stages
-    )
+    return from_network(fold(architecture, scaling, weights, tolerance, rate), dtype, stages, all_members)

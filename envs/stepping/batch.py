@@ -10,9 +10,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.seeding import np_random
 
-from don_gym.compute.dynamics import Dynamics, from_equations
+from don_gym.compute.dynamics import LANES, Dynamics, from_equations
 from don_gym.compute.jit import specialise
-from don_gym.compute.lanes import LANES
 from don_gym.compute.program import CODE
 from don_gym.deeponet.folding import cheapest_dtype, compile_model
 from don_gym.envs.setup import Setup

@@ -28,13 +28,13 @@ def _panels(length: Any, usual: float) -> Any:
 
 
 @inner
-def _first_end(spec: Any, task: Any, memory: Any, length: Any, pace: Any) -> Any:
+def _first_end(spec: Any, task: Any, memory: Any, length: Any, pace: Any, moving: Any) -> Any:
     """Whether the task terminates inside the piece, and the piece's length up to that moment."""
     looks = 3.0 * _panels(length, task.spec[0].usual)
     early, late, found, look = fill(0.0), length, length < 0.0, 1.0
     while anywhere(looks >= look):
         time = length * np.fmin(look / looks, 1.0)
-        ends = ~found & (abs(_evaluate(spec, task.terminated, memory, time, pace)) > 0.0)
+        ends = moving & ~found & (abs(_evaluate(spec, task.terminated, memory, time, pace)) > 0.0)
         found = found | ends
         early, late, look = where(found, early, time), where(ends, time, late), look + 1.0
     if anywhere(found):
@@ -83,10 +83,10 @@ def advance(dynamics: Any, task: Any, memory: Any, net: Any, dt: Any) -> Any:
     remaining, reward, doubts = dt, fill(0.0), fill(0.0)
     moving, terminated, inside, elapsed = dt > 0.0, dt < 0.0, dt >= 0.0, fill(0.0)
     while anywhere(moving):
-        full, pace, doubt = make_piece(dynamics, memory, net, remaining)
+        full, pace, doubt = make_piece(dynamics, memory, net, remaining, moving)
         length = full
         if len(task.terminated):
-            ends, length = _first_end(spec, task, memory, full, pace)
+            ends, length = _first_end(spec, task, memory, full, pace, moving)
             terminated = terminated | (ends & moving)
         reward += where(moving, _reward(spec, task, memory, elapsed, length, pace), 0.0)
         doubts += where(moving, doubt, 0.0)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from don_gym.compute.dense_output import copy_rows
+from don_gym.compute.dynamics import LANES
 from don_gym.compute.functions import clip, exp
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import entry, inline, inner
-from don_gym.compute.lanes import LANES, anywhere, fill, load, scatter, store, where
+from don_gym.compute.lanes import anywhere, fill, load, scatter, store, where
 from don_gym.compute.random import scramble, tick, to_unit
 from don_gym.envs.stepping import integration
 from don_gym.envs.stepping.integration import advance, within_domain
