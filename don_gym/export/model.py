@@ -1,82 +1,111 @@
-"""``Surrogate.step`` as an ONNX graph, with the trunk net folded as it is for the compiled step."""
+"""``Surrogate.step`` for export: the direct scheme under a held input. ``deeponet/network.py`` defines it."""
 
-from functools import reduce
-from operator import add
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from don_gym.deeponet.folding import output_layer
+from don_gym.deeponet.architecture import STAGE_TIMES
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.export.graph import Graph, Value
+from don_gym.export.block import Block, Port
+from don_gym.export.tracing import Subroutine
+
+MOST_SUBSTEPS = 1_000_000
+"""A dt of more than so many longest steps is refused, since a wild one would otherwise never return."""
 
 
-def export_model(model: Surrogate, precision: str = "mixed") -> Any:
-    """The graph from "state", "action" and "dt" to "next_state", and for an ensemble "uncertainty"."""
-    graph, (n, m) = Graph(precision), (len(model.state_names), len(model.action_names))
-    x, u = graph.input("state", n), graph.input("action", m) if m else None
-    dt = graph.op("Unsqueeze", graph.input("dt"), graph.integers([1]))
-    # A float32 dt that stands for the longest step may lie just above it.
-    slack = 1e-9 if precision == "float64" else 2e-7
-    pieces = graph.op("Max", graph.op("Ceil", dt * ((1 - slack) / model.max_step)), 1.0)
-    h = dt / pieces
-    last = output_layer(model.architecture, model.scaling, model.weights, tolerance=1e-10)
-    basis = _chebyshev(h * (2 / model.max_step) - 1.0, last.shape[-1])
+def model_block(model: Surrogate, precision: str) -> Block:
+    """The step from "state", "action", "disturbance" and "dt", with "uncertainty" for an ensemble."""
+    flow, n = flow_map(model, precision), len(model.state_names)
 
-    def piece(index: Value, x: Value, doubt: Value) -> tuple[Value, Value]:
-        inner = x.graph
-        changes = [_member(model, i, last[i], x, u, basis, h) for i in range(model.members)]
-        change = reduce(add, changes) / model.members
-        due = inner.cast(inner.op("Less", index, pieces), inner.dtype)
-        if model.members > 1:
-            gaps = [(each - change) / model.scaling.spread for each in changes]
-            variance = reduce(add, [gap * gap for gap in gaps]) @ np.full((n, 1), 1 / (n * model.members))
-            doubt = doubt + due * inner.op("Sqrt", variance)
-        return x + due * change, inner.op("Identity", doubt)
+    def step(state: Any, action: Any, disturbance: Any, dt: Any) -> dict[str, Any]:
+        reached = flow(state, np.concatenate([action, disturbance]), dt)
+        return {"next_state": reached[:n], "uncertainty": reached[n]}
 
-    most = graph.op("ReduceMax", pieces, keepdims=0)
-    x, doubt = graph.repeat(most, piece, x, dt * 0.0)
-    graph.output("next_state", x.clip(*model.limits), n)
-    if model.members > 1:
-        graph.output("uncertainty", graph.op("Squeeze", doubt, graph.integers([1])))
-    names = ("state_names", "action_names", "max_step", "domain")
-    return graph.finish("model", {name: getattr(model, name) for name in names})
+    spread = Port("uncertainty", 0.0, "how far the ensemble's members disagree about the step")
+    names = ("state_names", "action_names", "disturbance_names", "units", "max_step", "domain")
+    return Block(
+        "model",
+        "Advances the state by dt seconds, under inputs that are held for that time.",
+        step,
+        (Port("state", model.starts[0], "the model's state", model.state_names),),
+        (*input_ports(model, "held over the step"), Port("dt", 0.0, "the step's length in seconds")),
+        (spread,) * (model.members > 1),
+        model.max_step,
+        model.units,
+        {name: getattr(model, name) for name in names},
+    )
 
 
-def _chebyshev(z: Value, terms: int) -> Value:
-    """(N, terms, 1), the first Chebyshev polynomials of ``z`` (N, 1)."""
-    graph, columns, twice = z.graph, [z * 0.0 + 1.0, z], z * 2.0
-    while len(columns) < terms:
-        columns.append(twice * columns[-1] - columns[-2])
-    return graph.op("Unsqueeze", graph.op("Concat", *columns, axis=1), graph.integers([2]))
+def input_ports(model: Surrogate, when: str) -> tuple[Port, Port]:
+    """The "action" and the "disturbance", which start in the middle of the data's range."""
+    middle = np.nan_to_num(model.domain[:, len(model.state_names) :], posinf=0, neginf=0).mean(axis=0)
+    action, disturbance = np.split(middle, [len(model.action_names)])
+    return (
+        Port("action", action, f"the inputs, {when}", model.action_names),
+        Port("disturbance", disturbance, f"the measured disturbances, {when}", model.disturbance_names),
+    )
 
 
-def _member(
-    model: Surrogate, member: int, last: np.ndarray, x: Value, u: Value | None, basis: Value, h: Value
-) -> Value:
-    """The change (N, n) of the state over one piece, by one network."""
-    a, graph = model.architecture, x.graph
-    angles = x.columns(a.periodic) if a.periodic else None
-    # ONNX Runtime has long had a sine for doubles, but not a cosine.
-    parts = [graph.op("Sin", angles), graph.op("Sin", angles + np.pi / 2)] if angles else []
-    parts += [x.columns(a.plain)] if a.plain else []
-    parts += [u, *[graph.op("Mul", u, 0.0)] * (a.sensors - 1)] if u else []
-    features = graph.op("Concat", *parts, axis=1)
+def flow_map(model: Surrogate, precision: str) -> Subroutine:
+    """Maps states (..., n), inputs (..., m) and dts (...) to (..., n + 1): the next state and its uncertainty.
 
-    def layer(name: str, z: Value) -> Value:
-        kernel, bias = (model.weights[f"branch/{name}/{part}"][member] for part in ("kernel", "bias"))
-        return graph.op("Tanh", z @ kernel + bias)
+    The state is NaN for a dt that is negative, not a number, or too long.
+    """
+    a, scaling, members = model.architecture, model.scaling, range(model.members)
+    n, basis = a.states, (model.members, a.states, a.basis)
+    nets = [Subroutine(f"branch{i}", partial(_branch, model, i), (n,), (a.inputs,)) for i in members]
 
-    def branch(features: Value) -> Value:
-        z = scaled = (features - model.scaling.center) / model.scaling.width
-        first, second = layer("u", z), layer("v", z)
-        for i in range(a.depth):
-            z = second + layer(f"hidden{i}", z) * (first - second)
-        return graph.op("Concat", z, scaled, axis=1) @ last[:-1].reshape(len(last) - 1, -1) + last[-1].ravel()
+    def substep(carried: Any, u: Any, h: Any, tau: Any) -> Any:
+        x = carried[:n]
+        beta = np.stack([_coefficients(model, net, x, u) for net in nets])
+        output = np.sum(beta * tau, axis=-1) * scaling.scale
+        changes = output * h if a.form == "increment" else output + scaling.offset - x
+        change = changes.mean(axis=0)
+        spread = np.sqrt(np.mean(((changes - change) / scaling.spread) ** 2)) if len(nets) > 1 else 0.0
+        return carried + np.append(change, spread)
 
-    series = branch(features)
-    if a.mirror:
-        series = (series - branch(features * a.mirror_signs)) * 0.5
-    series = graph.op("Reshape", series, graph.integers([-1, *last.shape[1:]]))
-    output = graph.op("Squeeze", series @ basis, graph.integers([2]))
-    return output * h if a.form == "increment" else output - x
+    loop = Subroutine("substep", substep, (n + 1,), (a.inputs,), (), basis)
+
+    def trunk(h: Any) -> Any:
+        time = h[None] * (2 / model.max_step) - 1.0
+        return np.stack([_mlp(model, i, "trunk", a.trunk_depth, time) for i in members]).reshape(basis)
+
+    def flow(x: Any, u: Any, dt: Any) -> Any:
+        ratio = dt / model.max_step
+        # A float32 dt that stands for the longest step may lie just above it.
+        count = np.maximum(np.ceil(ratio - 1e-9 if precision == "float64" else ratio * (1 - 2e-7)), 1.0)
+        h, sound = dt / count, (dt >= 0) & (ratio <= MOST_SUBSTEPS)
+        reached = loop.repeat(np.where(sound, count, 0.0), np.append(x, 0.0), u, h, trunk(h))
+        sound = sound & np.isfinite(reached).all()  # before a hard stop can hide an infinity
+        return np.where(sound, np.append(np.clip(reached[:n], *model.limits), reached[n]), np.nan)
+
+    return Subroutine("flow", flow, (n,), (a.inputs,), ())
+
+
+def _mlp(model: Surrogate, member: int, net: str, depth: int, x: Any) -> Any:
+    """The modified MLP."""
+
+    def dense(name: str, z: Any) -> Any:
+        kernel, bias = (model.weights[f"{net}/{name}/{part}"][member] for part in ("kernel", "bias"))
+        return z @ kernel + bias if kernel.any() else bias
+
+    u, v, z = np.tanh(dense("u", x)), np.tanh(dense("v", x)), x
+    for i in range(depth):
+        z = v + np.tanh(dense(f"hidden{i}", z)) * (u - v)
+    return dense("out", np.concatenate([z, x]))
+
+
+def _branch(model: Surrogate, member: int, x: Any, u: Any) -> Any:
+    a, scaling = model.architecture, model.scaling
+    profile = np.concatenate([u, np.zeros((a.sensors - 1) * a.inputs)])
+    return _mlp(model, member, "branch", a.depth, (a.encode(x, profile) - scaling.center) / scaling.width)
+
+
+def _coefficients(model: Surrogate, net: Subroutine, x: Any, u: Any) -> Any:
+    """β (n, q) of one member."""
+    a, stages = model.architecture, list[Any]()
+    for time in STAGE_TIMES[a.stages]:
+        at = x + stages[-1] * (time * model.max_step * model.scaling.scale) if stages else x
+        stages.append((net(at, u) - net(-at, -u)) * 0.5 if a.mirror else net(at, u))
+    return np.stack(stages, axis=-1).reshape(a.states, a.basis)
