@@ -1,0 +1,1 @@
+"""What the fit's benchmarks share: random systems, baselines and scores."""
