@@ -75,7 +75,7 @@ def measure_env(name: str, seed: int, model: Path, *, dev: bool) -> Result:
     """The one-step error on fresh random steps. Outside development, the MLP is timed in the same run."""
     from sysid import baselines
 
-    data, fresh = don_gym.collect(name, ENVS[name], seed=seed), don_gym.collect(name, 5000, seed=1000 + dev)
+    data, fresh = don_gym.collect(name, ENVS[name], seed=seed), don_gym.collect(name, 20_000, seed=1000 + dev)
     train, test = (Steps(each.state, each.action, each.dt, each.next_state) for each in (data, fresh))
 
     def mlp() -> tuple[float, float]:

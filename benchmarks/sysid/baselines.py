@@ -95,7 +95,7 @@ def mlp_forecast(runs: Sequence[Run], horizon: int, *, history: bool, seed: int 
 
     rng, compiled = np.random.default_rng(seed), jax.jit(run_free)
     layers = _layers(rng, len(arx), 64, 64, len(spread))
-    layers[-1] = (0 * layers[-1][0], layers[-1][1])
+    layers[-1] = (0 * layers[-1][0], 0 * layers[-1][1])
     params = _train(
         (layers, jnp.zeros(arx.shape)),
         loss,
@@ -179,7 +179,9 @@ def _standardiser(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _layers(rng: np.random.Generator, *sizes: int) -> Layers:
-    return [(jnp.asarray(rng.normal(size=(a, b)) / np.sqrt(a)), jnp.zeros(b)) for a, b in pairwise(sizes)]
+    """First weights as torch draws them."""
+    drawn = [jnp.asarray(rng.uniform(-1, 1, (a + 1, b)) / np.sqrt(a)) for a, b in pairwise(sizes)]
+    return [(layer[:-1], layer[-1]) for layer in drawn]
 
 
 def _mlp(layers: Layers, z: Any, activation: Callable[[Any], Any]) -> jax.Array:
@@ -191,7 +193,7 @@ def _mlp(layers: Layers, z: Any, activation: Callable[[Any], Any]) -> jax.Array:
 def _train(params: Any, loss: Callable, batches: np.ndarray, check: Callable[[Any], Any] | None) -> Any:
     """AdamW at 3e-3 with cosine decay. With ``check``, the checkpoint for which that is least."""
     schedule = optax.cosine_decay_schedule(3e-3, len(batches))
-    optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule))
+    optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.01))
 
     def update(carry: tuple[Any, Any], batch: jax.Array) -> tuple[tuple[Any, Any], None]:
         change, state = optimiser.update(jax.grad(loss)(carry[0], batch), carry[1], carry[0])
