@@ -122,19 +122,6 @@ def fold(
     )
 
 
-def output_layer(
-    architecture: Architecture, scaling: Scaling, weights: Weights, tolerance: float
-) -> np.ndarray:
-    """For one stage: the last layer times the trunk's series, (members, width + features + 1, n, terms)."""
-    last = np.concatenate([weights["branch/out/kernel"], weights["branch/out/bias"][:, None]], axis=1)
-    last = last.reshape(*last.shape[:2], architecture.states, architecture.basis)
-    layer = np.einsum("minq,mnqk->mink", last, _trunk_series(architecture, weights))
-    terms = max(2, _kept(np.linalg.norm(layer, axis=1).max(axis=(0, 1)), tolerance))
-    layer = layer[..., :terms] * scaling.scale[:, None]
-    layer[:, -1, :, 0] += scaling.offset
-    return layer
-
-
 def cheapest_dtype(architecture: Architecture, scaling: Scaling, weights: Weights) -> Any:
     """float32, unless the last layer sums such large weights that its rounding would show in a step."""
     network = fold(architecture, scaling, weights, 1e-6)

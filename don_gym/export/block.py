@@ -68,7 +68,7 @@ class Block:
         return [port for port in getattr(self, side) if port.size]
 
     def graph(self) -> Function:
-        """The step, with one more output, "valid": whether what went in and what came out are usable numbers."""
+        """The step, with one more output, "valid": whether its inputs and results are all usable numbers."""
         given = self.state + self.inputs
         produced = {f"next_{port.name}": port for port in self.ports("state")}
         produced |= {port.name: port for port in self.ports("outputs")}

@@ -54,7 +54,7 @@ class _View(NamedTuple):
 
 
 class _Formula(NamedTuple):
-    """C with a ``{}`` for each view. As a statement, it runs for every entry of the views, which broadcast."""
+    """C with a ``{}`` for each view. As a statement, it runs for each entry of the broadcast views."""
 
     text: str
     views: tuple[_View, ...] = ()
@@ -149,7 +149,7 @@ def _strides(index: np.ndarray) -> list[int] | None:
 
 
 class _Body:
-    """The statements of one function. A value that is read once is not stored, but joins its reader's loop."""
+    """The statements of one function. A value that is read only once joins its reader's loop."""
 
     def __init__(self, writer: CodeWriter, function: Function) -> None:
         self._writer = writer
@@ -168,7 +168,7 @@ class _Body:
             self._assign(_whole(f"{key}_out", node.shape), self._formula(node))
 
     def allocate(self) -> int:
-        """Place the values in the scratch array, each where an earlier one has died, and return its length."""
+        """Place the values in the scratch array, reusing the room of dead ones, and return its length."""
         uses = [[view.array for view in line.views if view.array.name == "w"] for line in self.statements]
         last = {array: i for i, arrays in enumerate(uses) for array in arrays}
         live: list[_Array] = []

@@ -47,7 +47,7 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def _quoted(text: str) -> str:
-    """A user's text for a comment, in which it can end neither the comment nor the line, nor form a trigraph."""
+    """A user's text for a comment, where it cannot end the comment or the line, or form a trigraph."""
     shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     return '"' + re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", r"\\", shown) + '"'
 
@@ -90,7 +90,7 @@ def _described(ports: Sequence[Port]) -> list[str]:
 def _header(block: Block, name: str, ctype: str, stack_bytes: int) -> str:
     parts = [
         _comment(
-            f"This {block.kind} was exported by don_gym {__version__}. Values are in the units of the data.",
+            f"This {block.kind} was exported by don_gym {__version__}. Values are in the data's units.",
             "It is C99, allocates nothing, keeps no global state, and needs only libm.",
         ),
         f"#ifndef DON_GYM_{name}_H\n#define DON_GYM_{name}_H",
@@ -111,8 +111,8 @@ def _header(block: Block, name: str, ctype: str, stack_bytes: int) -> str:
     if optional := [port.name for port in arguments(block) if port.optional and port.shape]:
         notes.append(f"A null pointer for {', '.join(optional)} stands for NAN in every entry.")
     notes.append(
-        "Returns 0. If dt is negative or wildly long, or an input or a result is not finite, it returns 1 and "
-        f"changes nothing. Its arrays take {stack_bytes} bytes of stack."
+        "Returns 0. If an input or a result is not finite, or dt is negative or wildly long, it returns 1 "
+        f"and changes nothing. Its arrays take {stack_bytes} bytes of stack."
     )
     parts += [
         f"{_comment(*notes)}\n{_step_signature(block, name)};",
@@ -156,7 +156,7 @@ def to_c(block: Block, name: str, header_file: str, precision: str) -> CFiles:
         f"/* Exported by don_gym {__version__}. The header describes it. */",
         f'#include "{header_file}"\n\n#include <math.h>',
         "#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__\n"
-        '#error "This code tests for NaN: build it without -ffast-math, or add -fno-finite-math-only."\n#endif',
+        '#error "This code tests for NaN: drop -ffast-math, or add -fno-finite-math-only."\n#endif',
         f"typedef {name}_real real;",
         writer.source(),
         *[reset] * bool(state),

@@ -190,7 +190,7 @@ def _glue(block: Block, name: str, guid: str, variables: list[_Variable]) -> str
 
 
 def _compile(name: str, sources: dict[str, str]) -> tuple[dict[str, bytes], str | None]:
-    """The shared library for this platform under its path in the FMU, or else the reason that there is none."""
+    """The shared library for this platform under its path in the FMU, or the reason that there is none."""
     chosen = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
     compiler = chosen or list(filter(shutil.which, ("cc", "gcc", "clang")))[:1]
     if not compiler:

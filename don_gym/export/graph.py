@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-ELEMENTWISE = frozenset(
-    "add subtract multiply divide power negative absolute minimum maximum floor sqrt exp log tanh sin cos "
-    "arctan2 less less_equal equal where".split()
-)
+ELEMENTWISE = {
+    *("add", "subtract", "multiply", "divide", "power", "negative", "absolute", "minimum", "maximum"),
+    *("floor", "sqrt", "exp", "log", "tanh", "sin", "cos", "arctan2", "less", "less_equal", "equal", "where"),
+}
 """Each is the NumPy function of that name, on operands of one rank that broadcast. Truth is 0 or 1."""
 
 

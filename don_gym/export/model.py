@@ -1,11 +1,13 @@
-"""``Surrogate.step`` for export: the direct scheme under a held input. ``deeponet/network.py`` defines it."""
+"""``Surrogate.step`` for export: the direct scheme under a held input, on the folded ``Network``."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from don_gym.deeponet.architecture import STAGE_TIMES
+from don_gym.compute.dynamics import Layer, Network
+from don_gym.deeponet.architecture import Architecture
+from don_gym.deeponet.folding import fold
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.export.block import Block, Port
 from don_gym.export.tracing import Subroutine
@@ -48,64 +50,74 @@ def input_ports(model: Surrogate, when: str) -> tuple[Port, Port]:
 
 
 def flow_map(model: Surrogate, precision: str) -> Subroutine:
-    """Maps states (..., n), inputs (..., m) and dts (...) to (..., n + 1): the next state and its uncertainty.
+    """Maps states (..., n), inputs (..., m) and dts (...) to (..., n + 1): next states and their uncertainty.
 
-    The state is NaN for a dt that is negative, not a number, or too long.
+    They are NaN for a dt that is negative, not a number, or too long.
     """
-    a, scaling, members = model.architecture, model.scaling, range(model.members)
-    n, basis = a.states, (model.members, a.states, a.basis)
-    nets = [Subroutine(f"branch{i}", partial(_branch, model, i), (n,), (a.inputs,)) for i in members]
+    a = model.architecture
+    net = fold(a, model.scaling, model.weights, 1e-7 if precision == "float32" else 1e-12)
+    members, n, rank, terms = net.series.shape
+    series = net.series.transpose(3, 0, 2, 1).reshape(terms, -1)
+    branches = [
+        Subroutine(f"branch{i}", partial(_branch, a, net, i), (n,), (a.inputs,)) for i in range(members)
+    ]
 
     def substep(carried: Any, u: Any, h: Any, tau: Any) -> Any:
         x = carried[:n]
-        beta = np.stack([_coefficients(model, net, x, u) for net in nets])
-        output = np.sum(beta * tau, axis=-1) * scaling.scale
-        changes = output * h if a.form == "increment" else output + scaling.offset - x
+        beta = np.stack([_coefficients(net, branch, x, u) for branch in branches])
+        y = np.sum(beta * tau, axis=1) + net.offset
+        changes = y * h if net.increment else y - x
         change = changes.mean(axis=0)
-        spread = np.sqrt(np.mean(((changes - change) / scaling.spread) ** 2)) if len(nets) > 1 else 0.0
+        spread = np.sqrt(np.mean(((changes - change) / net.spread) ** 2)) if members > 1 else 0.0
         return carried + np.append(change, spread)
 
-    loop = Subroutine("substep", substep, (n + 1,), (a.inputs,), (), basis)
-
-    def trunk(h: Any) -> Any:
-        time = h[None] * (2 / model.max_step) - 1.0
-        return np.stack([_mlp(model, i, "trunk", a.trunk_depth, time) for i in members]).reshape(basis)
+    loop = Subroutine("substep", substep, (n + 1,), (a.inputs,), (), (members, rank, n))
 
     def flow(x: Any, u: Any, dt: Any) -> Any:
-        ratio = dt / model.max_step
+        ratio = dt / net.max_step
         # A float32 dt that stands for the longest step may lie just above it.
         count = np.maximum(np.ceil(ratio - 1e-9 if precision == "float64" else ratio * (1 - 2e-7)), 1.0)
         h, sound = dt / count, (dt >= 0) & (ratio <= MOST_SUBSTEPS)
-        reached = loop.repeat(np.where(sound, count, 0.0), np.append(x, 0.0), u, h, trunk(h))
+        tau = _chebyshev(h * (2 / net.max_step) - 1.0, terms) @ series
+        reached = loop.repeat(
+            np.where(sound, count, 0.0), np.append(x, 0.0), u, h, tau.reshape(members, rank, n)
+        )
         sound = sound & np.isfinite(reached).all()  # before a hard stop can hide an infinity
         return np.where(sound, np.append(np.clip(reached[:n], *model.limits), reached[n]), np.nan)
 
     return Subroutine("flow", flow, (n,), (a.inputs,), ())
 
 
-def _mlp(model: Surrogate, member: int, net: str, depth: int, x: Any) -> Any:
-    """The modified MLP."""
+def _chebyshev(z: Any, terms: int) -> Any:
+    """(terms,), Chebyshev polynomials, doubled in each round: T[m + j] = 2·T[m]·T[j] - T[m - j]."""
+    found = np.stack([1.0, z])
+    while len(found) < terms:
+        more = min(len(found) - 1, terms - len(found))
+        found = np.append(found, 2.0 * found[-1] * found[1 : more + 1] - found[-2::-1][:more])
+    return found[:terms]
 
-    def dense(name: str, z: Any) -> Any:
-        kernel, bias = (model.weights[f"{net}/{name}/{part}"][member] for part in ("kernel", "bias"))
+
+def _branch(a: Architecture, net: Network, member: int, x: Any, u: Any) -> Any:
+    def dense(layer: Layer, z: Any) -> Any:
+        kernel, bias = layer.kernel[member], layer.bias[member]
         return z @ kernel + bias if kernel.any() else bias
 
-    u, v, z = np.tanh(dense("u", x)), np.tanh(dense("v", x)), x
-    for i in range(depth):
-        z = v + np.tanh(dense(f"hidden{i}", z)) * (u - v)
-    return dense("out", np.concatenate([z, x]))
+    held = np.concatenate([u, np.zeros((a.sensors - 1) * a.inputs)])
+    z = features = (a.encode(x, held) - net.center) / net.width
+    ends = [np.tanh(dense(layer, features)) for layer in net.encodings]
+    for layer in net.hidden:
+        gate = np.tanh(dense(layer, z))
+        z = gate * (ends[0] - ends[1]) + ends[1] if ends else gate
+    return dense(net.out, np.concatenate([z, features]) if net.hidden else features)
 
 
-def _branch(model: Surrogate, member: int, x: Any, u: Any) -> Any:
-    a, scaling = model.architecture, model.scaling
-    profile = np.concatenate([u, np.zeros((a.sensors - 1) * a.inputs)])
-    return _mlp(model, member, "branch", a.depth, (a.encode(x, profile) - scaling.center) / scaling.width)
+def _coefficients(net: Network, branch: Subroutine, x: Any, u: Any) -> Any:
+    """β (rank, n) of one member."""
 
+    def slope(at: Any) -> Any:
+        return (branch(at, u) - branch(-at, -u)) * 0.5 if net.mirror else branch(at, u)
 
-def _coefficients(model: Surrogate, net: Subroutine, x: Any, u: Any) -> Any:
-    """β (n, q) of one member."""
-    a, stages = model.architecture, list[Any]()
-    for time in STAGE_TIMES[a.stages]:
-        at = x + stages[-1] * (time * model.max_step * model.scaling.scale) if stages else x
-        stages.append((net(at, u) - net(-at, -u)) * 0.5 if a.mirror else net(at, u))
-    return np.stack(stages, axis=-1).reshape(a.states, a.basis)
+    stages = [slope(x)]
+    for step in net.stage_steps:
+        stages.append(slope(x + stages[-1] * step))
+    return np.concatenate(stages).reshape(-1, len(x))

@@ -1,6 +1,6 @@
 """Records plain NumPy code as a graph, by running it on symbolic arrays.
 
-``compute.trace`` records formulas number by number. Here a matrix stays one node, as networks and filters need.
+``compute.trace`` records formulas number by number. Here a matrix stays one node, as networks need.
 """
 
 import inspect
@@ -174,10 +174,11 @@ def _truth(a: Any) -> Any:
 
 
 _JOINS = ("concatenate", "stack", "hstack", "vstack", "column_stack")
-_MOVES = (
-    "atleast_1d atleast_2d broadcast_to diag diagonal expand_dims flip matrix_transpose moveaxis ravel repeat "
-    "reshape roll split squeeze swapaxes take tile transpose"
-).split()
+_MOVES = {
+    *("atleast_1d", "atleast_2d", "broadcast_to", "expand_dims", "ravel", "reshape", "squeeze"),
+    *("matrix_transpose", "moveaxis", "swapaxes", "transpose"),
+    *("diag", "diagonal", "flip", "repeat", "roll", "split", "take", "tile"),
+}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "all": lambda a, *args, **options: np.min(_truth(a), *args, **options),
     "any": lambda a, *args, **options: np.max(_truth(a), *args, **options),
