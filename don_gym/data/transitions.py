@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from don_gym.archive import FORMAT_VERSION, read_archive, write_archive
+from don_gym.data.original import Original
 from don_gym.errors import InputError, finite
 from don_gym.files import PathLike, claim
 
 _HEADER = ("state_names", "action_names", "disturbance_names", "notes", "units")
 _PER_ROW = ("state", "action", "dt", "next_state", "offsets", "run", "disturbance", "measured")
+_PER_ROW_OF_ENV = ("reward", "terminated", "truncated", "observation")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -36,6 +38,10 @@ class Transitions:
         state_names, action_names, disturbance_names: one for each column.
         units: by column, where the source gives one.
         notes: what a reader left out of its source, and why.
+        reward, terminated, truncated: (N,), as an env returned them. With rewards, ``fit`` makes a twin.
+        starts: (k, n), states at which the env's episodes began.
+        observation: (N, d), the env's observation at ``next_state``, where it is not the state itself.
+        original: the env's spaces, step and time limit.
     """
 
     state: np.ndarray
@@ -52,6 +58,12 @@ class Transitions:
     disturbance_names: tuple[str, ...]
     measured: np.ndarray | None
     units: dict[str, str]
+    reward: np.ndarray | None
+    terminated: np.ndarray | None
+    truncated: np.ndarray | None
+    starts: np.ndarray | None
+    observation: np.ndarray | None
+    original: Original | None
 
     def __init__(
         self,
@@ -70,6 +82,12 @@ class Transitions:
         disturbance_names: Sequence[str] = (),
         measured: ArrayLike | None = None,
         units: Mapping[str, str] | None = None,
+        reward: ArrayLike | None = None,
+        terminated: ArrayLike | None = None,
+        truncated: ArrayLike | None = None,
+        starts: ArrayLike | None = None,
+        observation: ArrayLike | None = None,
+        original: Original | None = None,
     ) -> None:
         x = _columns("state", state)
         if x.ndim != 2 or 0 in x.shape:
@@ -106,7 +124,13 @@ class Transitions:
             if measured is None
             else _shaped("measured", np.asarray(measured, bool), (rows, 2, n)),
             "units": dict(units or {}),
+            "reward": None if reward is None else _shaped("reward", finite("reward", reward), (rows,)),
+            "starts": None if starts is None else _table("starts", starts, None, n),
+            "observation": None if observation is None else _table("observation", observation, rows, None),
+            "original": original,
         }
+        for name, flags in (("terminated", terminated), ("truncated", truncated)):
+            fields[name] = None if flags is None else _shaped(name, np.asarray(flags, bool), (rows,))
         vars(self).update(fields)
 
     @property
@@ -129,7 +153,44 @@ class Transitions:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Transitions":
         """The rows that a slice, a mask or an index array picks."""
-        return replace(self, **{name: value[rows] for name, value in self._arrays(_PER_ROW).items()})
+        arrays = self._arrays(_PER_ROW + _PER_ROW_OF_ENV)
+        return replace(self, **{name: value[rows] for name, value in arrays.items()})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Transitions"]) -> "Transitions":
+        """The rows of several data sets of one system, in order. The first one's env is the original."""
+        parts = list(parts)
+        if not parts or not all(isinstance(part, Transitions) for part in parts):
+            raise InputError("concatenate takes a list of at least one Transitions.")
+        first, joined = parts[0], {}
+        for part in parts:
+            if (part.state_names, part.input_names) != (first.state_names, first.input_names):
+                raise InputError(f"Only data with the same columns can be joined, not {first} and {part}.")
+        for name in _PER_ROW + _PER_ROW_OF_ENV:
+            arrays = [getattr(part, name) for part in parts]
+            if all(array is None for array in arrays):
+                continue
+            if name == "measured":
+                whole = [np.ones((len(part), 2, part.state.shape[1]), bool) for part in parts]
+                arrays = [full if a is None else a for a, full in zip(arrays, whole, strict=True)]
+            if any(array is None for array in arrays) or len({array.shape[1:] for array in arrays}) > 1:
+                raise InputError(
+                    f"These data cannot be joined: their `{name}` is missing or differs in shape."
+                )
+            if name == "run":  # labels must not merge the runs of different parts
+                shifts = np.cumsum([0, *(np.ptp(labels) + 1 for labels in arrays[:-1])])
+                arrays = [labels - labels.min() + shift for labels, shift in zip(arrays, shifts, strict=True)]
+            joined[name] = np.concatenate(arrays)
+        starts = [part.starts for part in parts if part.starts is not None]
+        limits = np.array([part.limits for part in parts if part.limits is not None])
+        return replace(
+            first,
+            **joined,
+            starts=np.concatenate(starts) if starts else None,
+            limits=[limits[:, 0].min(0), limits[:, 1].max(0)] if len(limits) == len(parts) else None,
+            notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            units={name: unit for part in parts for name, unit in part.units.items()},
+        )
 
     def __repr__(self) -> str:
         return f"Transitions({len(self)} steps, state={self.state_names}, action={self.action_names})"
@@ -140,19 +201,26 @@ class Transitions:
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one safetensors file, which ``Transitions.load`` and ``don-gym fit`` read."""
         header = {name: getattr(self, name) for name in _HEADER}
-        arrays = self._arrays((*_PER_ROW, "limits"))
+        header["original"] = self.original and self.original.pack()
+        arrays = self._arrays((*_PER_ROW, *_PER_ROW_OF_ENV, "limits", "starts"))
         return write_archive(claim(path, overwrite=overwrite), "data", FORMAT_VERSION, header, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "Transitions":
         """Read a file that ``save`` wrote."""
         header, arrays = read_archive(path, "data", FORMAT_VERSION)
-        return cls(**{**header, **arrays})
+        original = header.pop("original", None)
+        return cls(**{**header, **arrays}, original=original and Original.unpack(original))
 
 
 def _columns(name: str, value: ArrayLike) -> np.ndarray:
     array = finite(name, value)
     return array[:, None] if array.ndim == 1 else array
+
+
+def _table(name: str, value: ArrayLike, rows: int | None, columns: int | None) -> np.ndarray:
+    array = np.atleast_2d(_columns(name, value))
+    return _shaped(name, array, (rows or max(len(array), 1), columns or array.shape[-1]))
 
 
 def _shaped(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
