@@ -24,6 +24,14 @@ def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def _in_fixed_order(content: bytes) -> bytes:
+    """safetensors lists the metadata in a new order each time, and equal contents should give equal files."""
+    end = 8 + int.from_bytes(content[:8], "little")
+    table = json.dumps(json.loads(content[8:end]), sort_keys=True, separators=(",", ":")).encode()
+    table += b" " * (-len(table) % 8)
+    return len(table).to_bytes(8, "little") + table + content[end:]
+
+
 def write_archive(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> Path:
@@ -31,7 +39,7 @@ def write_archive(
     plain = {name: np.array(value, order="C") for name, value in arrays.items()}
     text = to_json(header)
     marks = {"format": f"don_gym.{kind}", "format_version": str(version), "sha256": _checksum(text, plain)}
-    return write_atomic(path, save(plain, metadata={**marks, "header": text}))
+    return write_atomic(path, _in_fixed_order(save(plain, metadata={**marks, "header": text})))
 
 
 def kind_of(path: PathLike) -> str | None:

@@ -146,3 +146,15 @@ def test_a_mistake_on_the_command_line_exits_2_with_one_message(cli):
     result = cli("info", "pendulun")
     assert (result.code, result.out, result.err.count("\n")) == (2, "", 1)
     assert "pendulum" in result.err
+
+
+def test_saving_twice_gives_the_same_bytes(tmp_path):
+    model = don_gym.load("pendulum")
+    data = don_gym.Transitions(np.ones((3, 2)), np.ones((3, 1)), np.ones(3), np.ones((3, 2)))
+    for thing, load in ((model, don_gym.load), (data, don_gym.Transitions.load)):
+        saved = set()
+        for _ in range(6):
+            thing.save(tmp_path / "file", overwrite=True)
+            saved.add((tmp_path / "file").read_bytes())
+            thing = load(tmp_path / "file")
+        assert len(saved) == 1
