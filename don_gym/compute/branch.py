@@ -58,6 +58,7 @@ def _layers(spec: Any, weights: Any, start: int, net: Any, target: int, lane: in
     z, kept = x + features * unit, x + both + LANES
     gate = kept + both + LANES
     u = gate + 3 * size + LANES
+    v = u + size + LANES
     for copy in range(spec.copies):
         for i in range(features):
             if lane < 0:
@@ -69,16 +70,21 @@ def _layers(spec: Any, weights: Any, start: int, net: Any, target: int, lane: in
             if layer:
                 at = _dense(weights, at, net, z, width, gate, width, unit)
             else:
-                at = _dense(weights, at, net, x, features, gate, 3 * width if spec.gated else width, unit)
-            if not spec.gated:
-                for i in range(0, size, LANES):
-                    store_at(net, z + i, tanh(load_at(net, gate + i)))
-                continue
-            for i in range(0, 0 if layer else 2 * size, LANES):
-                store_at(net, u + i, tanh(load_at(net, gate + size + i)))
+                at = _dense(weights, at, net, x, features, gate, (1 + spec.encodings) * width, unit)
+                for k in range(spec.encodings):
+                    linear = spec.linear >> (spec.depth + k) & 1
+                    for i in range(0, size, LANES):
+                        value = load_at(net, gate + (k + 1) * size + i)
+                        store_at(net, (v if k else u) + i, value if linear else tanh(value))
             for i in range(0, size, LANES):
-                high, low = load_at(net, u + i), load_at(net, u + size + i)
-                store_at(net, z + i, low + tanh(load_at(net, gate + i)) * (high - low))
+                value = load_at(net, gate + i)
+                if not spec.linear >> layer & 1:
+                    value = tanh(value)
+                if spec.encodings == 1:
+                    value *= load_at(net, u + i)
+                elif spec.encodings == 2:
+                    value = load_at(net, v + i) + value * (load_at(net, u + i) - load_at(net, v + i))
+                store_at(net, z + i, value)
         if spec.copies > 1:  # the output layer is linear, so it takes the copies' difference, once
             for i in range(0, both, LANES):
                 store_at(

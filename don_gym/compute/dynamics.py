@@ -5,7 +5,6 @@ Chebyshev series. Rewards, termination and the next state are all read off that 
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ LANES = 16
 BLOCK = 8
 """Outputs of a dense layer whose weights are stored together."""
 
-_COUNTS = "states inputs increment stages terms"
-_NET = "members all_members member_size copies features width depth gated outputs net_stages rank net_terms"
+_COUNTS = "states inputs increment stages terms net_terms"
+_NET = "members all_members member_size copies features width depth encodings linear outputs net_stages rank"
 _ROWS = "state sums basis series net_series slopes member guess values"
 SPEC = np.dtype(
     [(name, "i8") for name in f"{_COUNTS} {_NET} beta work {_ROWS}".split()]
@@ -27,6 +26,7 @@ SPEC = np.dtype(
 )
 """The sizes; the first rows of β and of the work area in the network's tile; then the first row of each part
 of the float64 memory. The row ``member`` holds 0 for the mean of an ensemble, or 1 + the member to follow.
+``linear`` has a bit for each hidden layer, and then for each encoding.
 ``values`` is last, and open-ended: the state to probe, the input, and then whatever a program computes."""
 
 PLAIN, SINE, COSINE = range(3)
@@ -66,14 +66,16 @@ class Layer(NamedTuple):
     """(members, inputs, outputs)."""
     bias: np.ndarray
     """(members, outputs)."""
+    linear: bool = False
+    """Whether a hidden layer or an encoding goes without its tanh."""
 
 
 class Network(NamedTuple):
     """A folded DeepONet. For each member, with the state x (n,) and the input u::
 
         f(x, u) = ([sin(ω·x[periodic]), cos(ω·x[periodic]), x[plain], u] - center) / width
-        z = f; for each hidden layer: z = tanh(layer(z))
-            (with encodings U, V = tanh(layer(f)), instead z = V + tanh(layer(z))·(U - V))
+        z = f; for each hidden layer: z = V + tanh(layer(z))·(U - V)
+            (the encodings U and V are tanh(layer(f)); a missing U is 1, and a missing V is 0)
         g(x, u) = out([z, f]), or out(f) without hidden layers
             (under ``mirror``, (g(x, u) - g(-x, -u)) / 2)
         β = g(x, u) as (rank, n); or one row for each stage, β[s] = g(x + stage_steps[s - 1]·β[s - 1], u)
@@ -89,7 +91,7 @@ class Network(NamedTuple):
     width: np.ndarray
     mirror: bool
     encodings: Sequence[Layer]
-    """U and V, or none."""
+    """U and V, or only U, or none."""
     hidden: Sequence[Layer]
     out: Layer
     stage_steps: np.ndarray
@@ -155,17 +157,9 @@ def from_network(
 ) -> Dynamics:
     """A network of the state, or with ``stages`` a network of the rate that they integrate."""
     (members, n, rank, terms), features = network.series.shape, _features(network)
-    first = (
-        [
-            Layer(
-                *map(
-                    partial(np.concatenate, axis=-1), zip(network.hidden[0], *network.encodings, strict=True)
-                )
-            )
-        ]
-        if network.hidden
-        else []
-    )
+    first = [*network.hidden[:1], *network.encodings]  # all of these read the features: one product
+    if first:
+        first = [Layer(np.concatenate([x.kernel for x in first], -1), np.hstack([x.bias for x in first]))]
     # The kernel keeps the features in front of the hidden layer, and subtracts a mirrored copy's from both.
     kernel, bias = np.roll(network.out.kernel, len(features), axis=1), network.out.bias
     layers = [
@@ -189,7 +183,8 @@ def from_network(
         "features": len(features),
         "width": kernel.shape[1] - len(features),
         "depth": len(network.hidden),
-        "gated": bool(network.encodings),
+        "encodings": len(network.encodings),
+        "linear": sum(layer.linear << i for i, layer in enumerate([*network.hidden, *network.encodings])),
         "outputs": kernel.shape[2],
         "net_stages": 1 + len(network.stage_steps),
         "rank": rank,

@@ -50,7 +50,9 @@ def exp(x: Any) -> Any:
 
 
 def _tanh64(x: Any) -> Any:
-    return 1.0 - 2.0 / (exp(2.0 * x) + 1.0)
+    s = x * x  # near zero, the series keeps the relative accuracy that the difference loses
+    series = x + x * s * (s * (2 / 15 - s * (17 / 315)) - 1 / 3)
+    return where(s < 4e-4, series, 1.0 - 2.0 / (exp(2.0 * x) + 1.0))
 
 
 # An odd rational minimax fit to tanh on [0, 9]. Its error, 2e-8, is below float32's rounding.

@@ -2,7 +2,8 @@
 
 The trunk net is a smooth function of one number on a known interval, so a short Chebyshev series matches
 it to rounding error. The branch net loses what its weights leave unused: a modified MLP whose gates mix
-equal or constant encodings is a plain MLP, and one whose output ignores the hidden layer is linear.
+equal or constant encodings is a plain MLP, a layer of tiny weights needs no tanh, and a net whose output
+ignores the hidden layer is linear.
 """
 
 from collections.abc import Mapping
@@ -35,27 +36,51 @@ def _trunk_series(architecture: Architecture, weights: Weights) -> np.ndarray:
     return series.reshape(len(series), architecture.states, architecture.basis, _NODES)
 
 
-def _branch_layers(a: Architecture, weights: Weights) -> tuple[list[Layer], list[Layer], Layer]:
-    """The encodings, if any are needed, the hidden layers, and the output layer of [hidden, features]."""
-    u, v, *hidden, out = (
-        Layer(*(np.asarray(weights[f"branch/{name}/{part}"], float) for part in Layer._fields))
+def _affine_input(layer: Layer, gain: np.ndarray, shift: np.ndarray) -> Layer:
+    """The layer of g, from the layer whose first inputs are shift + gain·g, each (members, width)."""
+    top, rest = np.split(layer.kernel, [gain.shape[1]], axis=1)
+    kernel = np.concatenate([gain[..., None] * top, rest], axis=1)
+    return Layer(kernel, layer.bias + (shift[:, None] @ top)[:, 0])
+
+
+def _without_tanh(layer: Layer, tolerance: float) -> tuple[Layer, np.ndarray]:
+    """A layer too small to leave tanh's linear range, scaled to unit size, and what that was divided by."""
+    sizes = np.sqrt(np.sum(layer.kernel**2, axis=1) + layer.bias**2)
+    # tanh(x) is x·(1 - x²/3). The floor keeps the shortcut for float64, within the error of a few 1e-9.
+    if sizes.max() ** 2 > max(tolerance, 1e-8):
+        return layer, np.ones_like(sizes)
+    divisor = np.where(sizes > 0, sizes, 1)
+    return Layer(layer.kernel / divisor[:, None], layer.bias / divisor, linear=True), sizes
+
+
+def _branch_layers(
+    a: Architecture, weights: Weights, tolerance: float
+) -> tuple[list[Layer], list[Layer], Layer]:
+    """The encodings that are needed, the hidden layers, and the output layer of [hidden, features]."""
+    u, v, *layers = (
+        Layer(
+            np.asarray(weights[f"branch/{name}/kernel"], float),
+            np.asarray(weights[f"branch/{name}/bias"], float),
+        )
         for name in ("u", "v", *(f"hidden{i}" for i in range(a.depth)), "out")
     )
+    out = layers[-1]
     if not out.kernel[:, : a.width].any():
         return [], [], Layer(out.kernel[:, a.width :], out.bias)
     if all(map(np.array_equal, u, v)):
         return [], [u], out
-    if u.kernel.any() or v.kernel.any():
-        return [u, v], hidden, out
-    low, gain = np.tanh(v.bias), np.tanh(u.bias) - np.tanh(v.bias)
-
-    def absorb(layer: Layer) -> Layer:
-        """The layer of a gate g, from that of low + gain·g."""
-        top, rest = np.split(layer.kernel, [a.width], axis=1)
-        kernel = np.concatenate([gain[..., None] * top, rest], axis=1)
-        return Layer(kernel, layer.bias + (low[:, None] @ top)[:, 0])
-
-    return [], [hidden[0], *map(absorb, hidden[1:])], absorb(out)
+    shift = np.tanh(v.bias)
+    if not (u.kernel.any() or v.kernel.any()):
+        encodings, gain = [], np.tanh(u.bias) - shift
+    elif not (v.kernel.any() or v.bias.any()):
+        u, gain = _without_tanh(u, tolerance)
+        encodings = [u]
+    else:
+        return [u, v], layers[:-1], out
+    for i in range(a.depth):
+        layers[i], size = _without_tanh(layers[i], tolerance)
+        layers[i + 1] = _affine_input(layers[i + 1], gain * size, shift)
+    return encodings, layers[:-1], layers[-1]
 
 
 def _kept(sizes: np.ndarray, tolerance: float) -> int:
@@ -81,7 +106,7 @@ def fold(
 
     Terms are dropped while together they stay under ``tolerance``, relative to the output's scale.
     """
-    encodings, hidden, out = _branch_layers(a, weights)
+    encodings, hidden, out = _branch_layers(a, weights, tolerance)
     series = _trunk_series(a, weights)
     members, n, per_stage = len(series), a.states, a.basis // a.stages
     # (members, n, inputs + 1, per_stage); the last input is the bias.

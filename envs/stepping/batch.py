@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,7 +10,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils.seeding import np_random
 
 from don_gym.compute.dynamics import LANES, Dynamics, from_equations
-from don_gym.compute.jit import specialise
+from don_gym.compute.native import Kernel
 from don_gym.compute.program import CODE
 from don_gym.deeponet.folding import cheapest_dtype, compile_model
 from don_gym.envs.setup import Setup
@@ -23,6 +22,7 @@ from don_gym.systems.system import System
 Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 TRUE_TOLERANCE = 1e-10
 """The local error allowed to a true env's integrator."""
+_KERNEL = Kernel("don_gym.envs.stepping.kernel:call", "integration")
 
 
 def _compile(setup: Setup) -> tuple[Dynamics, CompiledTask]:
@@ -81,7 +81,8 @@ class Batch:
             self._streams,
             *self._dynamics.workspace(lines + self.observed),
         )
-        self._call = partial(specialise(kernel.call, *arguments, self.outcome(), 0), *arguments)
+        compiled = _KERNEL.specialise(*arguments, self.outcome(), 0)
+        self._call = lambda out, mode: compiled((*arguments, out, mode), False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_call"}

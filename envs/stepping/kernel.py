@@ -11,10 +11,9 @@ from don_gym.compute.dense_output import copy_rows
 from don_gym.compute.dynamics import LANES
 from don_gym.compute.functions import clip, exp
 from don_gym.compute.interpreter import run
-from don_gym.compute.jit import entry, inline, inner
+from don_gym.compute.jit import inline, inner
 from don_gym.compute.lanes import anywhere, fill, load, scatter, store, where
 from don_gym.compute.random import scramble, tick, to_unit
-from don_gym.envs.stepping import integration
 from don_gym.envs.stepping.integration import advance, within_domain
 
 STEP, NEXT_STEP, SAME_STEP, RESET, RESET_TO_STATE = range(5)
@@ -202,7 +201,7 @@ def _keep_ends(out: Any, tile: int) -> None:
         store(out.observation, tiles * width + row, load(out.observation, row))
 
 
-def _call(
+def call(
     dynamics: Any, task: Any, envs: Any, streams: Any, memory: Any, net: Any, out: Any, mode: int
 ) -> bool:
     """Returns False, having changed nothing, if an action is not finite."""
@@ -215,6 +214,3 @@ def _call(
             _keep_ends(out, tile)
             _visit(dynamics, task, envs, streams, memory, net, out, tile, np.int64(RESET))
     return True
-
-
-call = entry(_call, __file__, integration.__file__)

@@ -30,6 +30,7 @@ FORMULAS = [
     lambda u: np.max(np.abs(u)) + np.any(u > 1) + 2 * np.all(u < 1) + np.sum(np.where(u > 0, u, 0)),
     lambda u: np.sum(np.cos(np.array([u[0], u[1]])) * np.stack([u[1], u[0]])) + np.concatenate([u, u[:1]])[2],
     lambda u: 1.0 * (u > 1).any() + (np.abs(u) < 2).all() + u.max() - u.min() + u.clip(0, 1)[0],
+    lambda u: 1e9 * np.tanh(1e-9 * u[0]) + 100 * np.tanh(u[1] / 100),
     in_place,
 ]
 

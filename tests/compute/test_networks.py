@@ -6,7 +6,7 @@ import pytest
 
 from don_gym.compute.flow import flow
 from don_gym.deeponet.architecture import Architecture, Scaling
-from don_gym.deeponet.folding import compile_model, fold
+from don_gym.deeponet.folding import cheapest_dtype, compile_model, fold
 from don_gym.deeponet.network import apply, initial_weights
 
 
@@ -19,6 +19,14 @@ def random_network(form="gated", members=1, states=3, inputs=2, **shape):
         weights |= {f"branch/v/{part}": weights[f"branch/u/{part}"] for part in ("kernel", "bias")}
     elif form == "constant encodings":
         weights["branch/u/kernel"][:] = weights["branch/v/kernel"][:] = 0
+    elif form in ("linear gate", "quadratic"):
+        weights["branch/v/kernel"][:] = weights["branch/v/bias"][:] = 0
+        following = [*(f"hidden{i}" for i in range(1, a.depth)), "out"]
+        for tiny, large in [("u", following), ("hidden0", following[:1])][: 1 + (form == "quadratic")]:
+            weights[f"branch/{tiny}/kernel"] *= 1e-6
+            weights[f"branch/{tiny}/bias"] *= 1e-6
+            for name in large:
+                weights[f"branch/{name}/kernel"][:, : a.width] *= 3e5
     elif form == "linear":
         weights["branch/out/kernel"][:, : a.width] = 0
     center, width = rng.uniform(0.5, 2, (2, a.features))
@@ -37,6 +45,8 @@ NETWORKS = {
     "mirrored rk4": {"stages": 4, "basis": 4, "mirror": True, "ignore": (1,), "members": 2, **ANGLES},
     "one tanh layer": {"form": "equal encodings", "stages": 4, "basis": 4, "width": 19, "depth": 1},
     "plain": {"form": "constant encodings", "width": 13, "depth": 3, "members": 2, "mirror": True},
+    "linear gate": {"form": "linear gate", "stages": 4, "basis": 4, "width": 9, "members": 2},
+    "quadratic": {"form": "quadratic", "width": 7, "depth": 1, "mirror": True},
     "linear": {"form": "linear", "stages": 2, "basis": 2, "inputs": 0},
     "wide": {"states": 64, "inputs": 32, "width": 250, "basis": 2, "members": 2},
 }
@@ -66,8 +76,19 @@ def test_the_step_and_its_rate_equal_flax(name):
 
 
 @pytest.mark.parametrize(
-    ("form", "layers"), [("gated", 5), ("equal encodings", 1), ("constant encodings", 3), ("linear", 0)]
+    ("form", "layers", "with_tanh"),
+    [
+        ("gated", 5, 5),
+        ("equal encodings", 1, 1),
+        ("constant encodings", 3, 3),
+        ("linear gate", 4, 3),
+        ("quadratic", 4, 2),
+        ("linear", 0, 0),
+    ],
 )
-def test_folding_drops_the_layers_that_do_nothing(form, layers):
-    network = fold(*random_network(form, depth=3), 1e-6)
-    assert len(network.encodings) + len(network.hidden) == layers
+def test_folding_drops_the_work_that_does_nothing(form, layers, with_tanh):
+    network = random_network(form, depth=3)
+    folded = fold(*network, 1e-6)
+    kept = [*folded.encodings, *folded.hidden]
+    assert (len(kept), sum(not layer.linear for layer in kept)) == (layers, with_tanh)
+    assert cheapest_dtype(*network) == np.float32

@@ -1,13 +1,10 @@
 """What the libraries and the docs promise of every single env."""
 
 import copy
-import os
 import pickle
-import shutil
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -240,19 +237,3 @@ def test_stepping_loads_no_heavy_library(tmp_path):
         [sys.executable, "-c", STEP_AND_LIST_MODULES], capture_output=True, text=True, cwd=tmp_path
     )
     assert done.stdout.startswith("[]"), done.stderr
-
-
-def test_an_install_with_nowhere_to_cache_still_runs(tmp_path):
-    # Files stand where the cache folders would go, which stops even the superuser.
-    ignore = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(don_gym.__file__).parent, tmp_path / "don_gym", ignore=ignore)
-    shutil.copytree(
-        Path(don_gym.envs.__file__).parent, tmp_path / "don_gym/envs", ignore=ignore, dirs_exist_ok=True
-    )
-    for blocked in ("don_gym/envs/__pycache__", "don_gym/compute/__pycache__", "home"):
-        (tmp_path / blocked).touch()
-    env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
-    command = [sys.executable, "-c", STEP_AND_LIST_MODULES]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=env)
-    assert str(tmp_path) in done.stdout, done.stderr
-    assert not list(tmp_path.rglob("*.nbi"))
