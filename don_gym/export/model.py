@@ -33,16 +33,17 @@ def model_block(model: Surrogate, precision: str) -> Block:
         (Port("state", model.starts[0], "the model's state", model.state_names),),
         (*input_ports(model, "held over the step"), Port("dt", 0.0, "the step's length in seconds")),
         (spread,) * (model.members > 1),
-        model.max_step,
+        float(f"{model.max_step:.3g}"),
         model.units,
         {name: getattr(model, name) for name in names},
     )
 
 
 def input_ports(model: Surrogate, when: str) -> tuple[Port, Port]:
-    """The "action" and the "disturbance", which start in the middle of the data's range."""
-    middle = np.nan_to_num(model.domain[:, len(model.state_names) :], posinf=0, neginf=0).mean(axis=0)
-    action, disturbance = np.split(middle, [len(model.action_names)])
+    """The "action" and the "disturbance". Each starts at 0 if the data include that, or else mid-range."""
+    low, high = model.domain[:, len(model.state_names) :]
+    start = [0.0 if a <= 0 <= b else (a + b) / 2 for a, b in zip(low, high, strict=True)]
+    action, disturbance = np.split(np.array(start), [len(model.action_names)])
     return (
         Port("action", action, f"the inputs, {when}", model.action_names),
         Port("disturbance", disturbance, f"the measured disturbances, {when}", model.disturbance_names),
