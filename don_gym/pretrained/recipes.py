@@ -1,4 +1,8 @@
-"""How each shipped model is made. ``don-gym fit NAME`` repeats it."""
+"""Each shipped model's data and structure. ``don-gym fit NAME`` fits a new model to them.
+
+The shipped files are kept as released, so that results on the envs stay comparable. A new fit has weights of
+its own, and may have another size.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,21 +12,20 @@ import numpy as np
 from don_gym.data.sampling import sample_steps, uniform
 from don_gym.data.short_circuits import sample_faults
 from don_gym.data.transitions import Transitions
-from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import unknown
-from don_gym.fitting.projection import Projection, project_steps
-from don_gym.fitting.steps import Effort, fit_steps
+from don_gym.identification import fit
 from don_gym.systems import CARTPOLE, LORENZ, PENDULUM, PREDATOR_PREY
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Where a model's data come from, its size, and how long it trains."""
+    """Where a model's data come from, and what ``fit`` is told about them."""
 
     data: Callable[[np.random.Generator], Transitions]
-    architecture: Architecture
-    effort: Effort | Projection
+    angles: tuple[int, ...] = ()
+    ignore: tuple[int, ...] = ()
+    mirror: bool = False
 
 
 def _pendulum(rng: np.random.Generator) -> Transitions:
@@ -67,33 +70,27 @@ def _generator(rng: np.random.Generator) -> Transitions:
 
 
 RECIPES = {
-    "pendulum": Recipe(
-        _pendulum, Architecture(2, 1, angles=(0,), trunk_width=4, basis=4), Effort(iterations=250)
-    ),
-    "cartpole": Recipe(
-        _cartpole, Architecture(4, 1, angles=(0,), ignore=(2,), mirror=True, width=24), Effort(iterations=220)
-    ),
-    "predator_prey": Recipe(
-        _predator_prey, Architecture(2, 1, trunk_width=4, basis=4), Effort(iterations=250)
-    ),
-    "lorenz": Recipe(_lorenz, Architecture(3, 0, width=192, depth=1, trunk_width=20, basis=7), Projection()),
-    "generator": Recipe(
-        _generator,
-        Architecture(2, 2, sensors=2, ignore=(0,), width=8, depth=1, trunk_width=3, basis=3),
-        Effort(iterations=30),
-    ),
+    "pendulum": Recipe(_pendulum, angles=(0,)),
+    "cartpole": Recipe(_cartpole, angles=(0,), ignore=(2,), mirror=True),
+    "predator_prey": Recipe(_predator_prey),
+    "lorenz": Recipe(_lorenz),
+    "generator": Recipe(_generator, ignore=(0,)),
 }
 
 
 def fit_recipe(name: str, *, seed: int = 0, members: int = 1, iterations: int | None = None) -> Surrogate:
-    """Make fresh data and fit the shipped model ``name``; seed 0 is the one that ships."""
+    """Make fresh data for the shipped system ``name``, and fit them."""
     if name not in RECIPES:
         raise unknown("system", name, RECIPES)
     recipe = RECIPES[name]
-    data, effort = recipe.data(np.random.default_rng(seed)), recipe.effort
-    if isinstance(effort, Projection):  # takes no iterations, so any limit on them is met
-        model = project_steps(data, recipe.architecture, effort, members=members, seed=seed)
-    else:
-        effort = effort if iterations is None else replace(effort, iterations=iterations)
-        model = fit_steps(data, recipe.architecture, effort, members=members, seed=seed)
+    model = fit(
+        recipe.data(np.random.default_rng(seed)),
+        angles=recipe.angles,
+        ignore=recipe.ignore,
+        mirror=recipe.mirror,
+        members=members,
+        iterations=iterations,
+        seed=seed,
+        progress="bar",
+    )
     return replace(model, recipe={"system": name, **model.recipe})

@@ -1,7 +1,7 @@
-"""The paper's baselines: one residual network of the state, the input and h, and an ensemble of them.
+"""What ``fit`` is compared with: the paper's DeepONet as the paper trains it, an FNN, and an FNN ensemble.
 
-The FNN is that of Qin, Chen, Jakeman and Xiu (2021). It gets the increment form and the angles' sines and
-cosines as the DeepONet does, so that the two differ in the split into a branch and a trunk net alone.
+The FNN is that of Qin, Chen, Jakeman and Xiu (2021): one residual network of the state, the input and h. It
+gets the increment form and the angles' sines and cosines, as the DeepONet does.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,20 +19,19 @@ from don_gym.archive import read_archive, write_archive
 from don_gym.compute.flow import batched
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture, Scaling
-from don_gym.deeponet.network import Weights
+from don_gym.deeponet.network import Weights, apply, initial_weights
+from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError, whole
 from don_gym.files import PathLike, claim
-from don_gym.fitting.least_squares import Objective
-from don_gym.fitting.scaling import loss_times, scaling_of, usable_steps
-from don_gym.fitting.steps import FEWEST_STEPS, Effort, held_out_rows, optimise, stack
 from don_gym.progress import progress_bar
 from don_gym.studies.scores import Input, held_response
+from don_gym.studies.training import Effort, prepare, train
 
 FORMAT_VERSION = 1
 
 
 def _predict(
-    a: Architecture, weights: Weights, scaling: Scaling, x: Any, u: Any, h: Any, xp: ModuleType
+    a: Architecture, weights: Weights, scaling: Scaling, x: Any, u: Any, h: Any, xp: ModuleType = jnp
 ) -> Any:
     """One member's states (..., n) a time ``h`` (...) after ``x``."""
     features = (a.encode(x, u, xp) - scaling.center) / scaling.width
@@ -94,16 +92,6 @@ class Fnn:
         return cls(Architecture(**header["architecture"]), scaling, arrays, header["recipe"])
 
 
-@dataclass(frozen=True)
-class _FnnError(Objective):
-    architecture: Architecture
-
-    def residual(self, weights: Weights, context: Scaling, sample: dict[str, Any]) -> jax.Array:
-        x, u, h = sample["state"], sample["action"], sample["dt"]
-        reached = _predict(self.architecture, weights, context, x, u, h, jnp)
-        return (reached - sample["next_state"]) / (sample["unit"] * context.scale)
-
-
 def _initial_weights(a: Architecture, rng: np.random.Generator) -> Weights:
     shapes = dict(enumerate(pairwise([a.features + 1, *[a.width] * a.depth])))
     weights = {}
@@ -125,7 +113,7 @@ def fit_fnn(
     seed: int = 0,
     progress: bool = True,
 ) -> Fnn:
-    """Fit the baseline to single steps with held inputs, with the optimisers that ``don_gym.fit`` uses.
+    """Fit the baseline to single steps with held inputs, by Adam and then Levenberg-Marquardt.
 
     Args:
         angles: the indices of the states that are angles in radians.
@@ -137,17 +125,32 @@ def fit_fnn(
         raise InputError("fit_fnn takes Transitions whose inputs are held over each step.")
     members, rng = whole("members", members), np.random.default_rng(whole("seed", seed, 0))
     a = Architecture(
-        len(data.state_names), len(data.action_names), angles=tuple(angles), width=width, depth=depth
+        len(data.state_names), len(data.input_names), angles=tuple(angles), width=width, depth=depth
     )
-    data, effort = usable_steps(data, a.angles), effort or Effort()
-    if len(data) < FEWEST_STEPS:
-        raise InputError(f"Fitting needs at least {FEWEST_STEPS} steps, but the data have {len(data)}.")
-    scaling, held = scaling_of(data, a), held_out_rows(len(data), rng)
-    samples = {name: getattr(data, name) for name in ("state", "action", "dt", "next_state")}
-    samples["unit"] = loss_times(data.dt)
-    fitted = []
+    (scaling, samples), effort, fitted = prepare(data, a), effort or Effort(), []
     for i in range(members):
         with progress_bar(f"Fitting FNN {i + 1} of {members}", 1, progress) as report:
-            weights = _initial_weights(a, rng)
-            fitted.append(optimise(_FnnError(a), weights, scaling, samples, held, effort, rng, report))
-    return Fnn(a, scaling, stack(fitted), {"samples": len(data), "seed": int(seed), **asdict(effort)})
+            fitted.append(train(_predict, a, _initial_weights(a, rng), scaling, samples, effort, rng, report))
+    weights = {name: np.stack([member[name] for member in fitted]) for name in fitted[0]}
+    return Fnn(a, scaling, weights, {"samples": len(samples[0]), "seed": int(seed), **asdict(effort)})
+
+
+def fit_plain_deeponet(
+    data: Transitions, a: Architecture, effort: Effort, *, seed: int = 0, progress: bool = True
+) -> Surrogate:
+    """Train a DeepONet of a given size, its trunk net included, from random weights."""
+    (scaling, samples), rng = prepare(data, a), np.random.default_rng(seed)
+    with progress_bar("Fitting the baseline", 1, progress) as report:
+        weights = train(apply, a, initial_weights(a, rng), scaling, samples, effort, rng, report)
+    columns = [*data.state.T, *data.inputs.T]
+    return Surrogate(
+        a,
+        scaling,
+        {name: array[None] for name, array in weights.items()},
+        data.state_names,
+        data.action_names,
+        domain=np.array([(column.min(), column.max()) for column in columns]).T,
+        limits=np.outer([-np.inf, np.inf], np.ones(a.states)),
+        starts=data.state[:256],
+        recipe={"samples": len(samples[0]), "seed": int(seed), **asdict(effort)},
+    )

@@ -12,7 +12,7 @@ EXPERIMENTS = {
         "Pendulum",
         "5,000 samples. The torque is -0.8 θ̇, held over steps of 0.1 s, for 10 s from 100 starts at rest.",
         ("pendulum_paper", "pendulum"),
-        (Table(_ERROR, _ROD, {_PUBLISHED: (1.056, 3.356)}, {OURS: (0.03, 0.03)}),),
+        (Table(_ERROR, _ROD, {_PUBLISHED: (1.056, 3.356)}, {OURS: (0.005, 0.005)}),),
         trials.pendulum,
     ),
     "small_steps": Experiment(
@@ -25,7 +25,7 @@ EXPERIMENTS = {
                 _ERROR,
                 _ROD,
                 {f"{_PUBLISHED}, RK-2": (7.73, 11.34)},
-                {f"{OURS}, direct": (0.1, 0.1), f"{OURS}, RK-2": (0.1, 0.1)},
+                {f"{OURS}, direct": (0.036, 0.164), f"{OURS}, RK-2": (0.036, 0.164)},
             ),
         ),
         trials.small_steps,
@@ -34,31 +34,30 @@ EXPERIMENTS = {
         "Predator-prey",
         "2,000 samples. The input is sin(t/3) + cos t + 2, held over steps of 0.1 s, for 100 s; 3 starts.",
         ("predator_prey_paper", "predator_prey"),
-        (Table(_ERROR, ("x1", "x2"), {_PUBLISHED: (2.42, 0.93)}, {OURS: (0.02, 0.02)}),),
+        (Table(_ERROR, ("x1", "x2"), {_PUBLISHED: (2.42, 0.93)}, {OURS: (0.0028, 0.0008)}),),
         trials.predator_prey,
     ),
     "cartpole": Experiment(
         "Cart-pole",
         "20,000 samples. The force is t/100, held over steps of 0.1 s, for 10 s from 100 starts within "
-        "0.5 rad of hanging; the paper has one start. Ours learns from the fifth of the samples with "
-        "h ≤ 0.05 s, and splits each step of the test.",
-        ("cartpole_paper", "cartpole", "cartpole_all_steps"),
+        "0.5 rad of hanging; the paper has one start.",
+        ("cartpole_paper", "cartpole"),
         (
             Table(
                 _ERROR,
                 (*_ROD, "p", "ṗ"),
                 {_PUBLISHED: (0.008, 1.028, 0.478, 0.296)},
-                {OURS: (0.008, 1.028, 0.478, 0.296)},
+                {OURS: (0.008, 0.154, 0.038, 0.092)},
             ),
         ),
         trials.cartpole,
     ),
     "lorenz": Experiment(
         "Lorenz 63",
-        "20,000 samples. Steps of 0.01 s from (0, 1, 1). We fit by projection. The paper gives a plot.",
+        "20,000 samples. Steps of 0.01 s from (0, 1, 1). The paper gives a plot.",
         ("lorenz_paper", "lorenz"),
         (
-            Table(f"{_ERROR}, first 15 s", _XYZ, targets={OURS: (0.05, 0.05, 0.05)}),
+            Table(f"{_ERROR}, first 15 s", _XYZ, targets={OURS: (0.0006, 0.0008, 0.0004)}),
             Table(f"{_ERROR}, 20 s", _XYZ),
             Table(
                 "Over 1,000 s; the stray is the farthest distance from the true orbit, over its size",
@@ -73,14 +72,15 @@ EXPERIMENTS = {
         "30,000 samples from 600 faults. 100 steps from the clearing of an unseen 10 ms fault, with the "
         "stator currents read at the start and the middle of each. The paper gives a plot.",
         ("generator_paper", "generator"),
-        (Table(_ERROR, ("δ - δ(0)", "ω - 1"), targets={OURS: (2, 2)}),),
+        (Table(_ERROR, ("δ - δ(0)", "ω - 1"), targets={OURS: (0.14, 0.24)}),),
         trials.generator,
     ),
     "baselines": Experiment(
         "Baselines",
         "The pendulum's first test, with 10,000 samples. Adam trains wide networks and Levenberg-Marquardt "
         "small ones. All but the paper's form predict increments and see the angle's sine and cosine. The "
-        "ensemble is three FNNs, and the single FNN is the first of them.",
+        "DeepONet under Levenberg-Marquardt is our default fit, with the size and the structure that it "
+        "finds. The ensemble is three FNNs, and the single FNN is the first of them.",
         ("compared_paper", "compared_adam", "compared", "fnn_adam", "fnn"),
         (
             Table(

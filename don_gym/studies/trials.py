@@ -39,7 +39,7 @@ def _both(lab: Lab, name: str, **options: Any) -> dict[str, tuple[Any, dict[str,
 
 def _row(model: Any, errors: np.ndarray) -> Row:
     """The row of ``errors`` (starts, columns)."""
-    share = model.members / (model.recipe["settings"]["fnns"] or 1)
+    share = model.members / (model.recipe["settings"]["fnns"] or model.members)
     parameters = sum(array.size for array in model.weights.values())
     with np.errstate(invalid="ignore", over="ignore"):
         std = errors.std(axis=0) if len(errors) > 1 else None
@@ -124,9 +124,7 @@ def predator_prey(lab: Lab) -> Outcome:
 
 def cartpole(lab: Lab) -> Outcome:
     """Swings about the hanging position, under a force that grows slowly."""
-    methods = _both(lab, "cartpole")
-    methods["Ours, fitted to all steps"] = lab.model("cartpole_all_steps"), {}
-    starts = _at_rest(np.pi - 0.5, np.pi + 0.5, 4)
+    methods, starts = _both(lab, "cartpole"), _at_rest(np.pi - 0.5, np.pi + 0.5, 4)
     return _track(CARTPOLE, methods, starts, lambda t, x: t / 100, _grid(10, 0.1))
 
 

@@ -77,7 +77,7 @@ def test_other_settings_are_refused_or_replace_everything(toys, tmp_path, other)
 
 def test_results_of_other_networks_are_refused(toys, tmp_path, monkeypatch):
     reproduce(tmp_path, ["a"])
-    monkeypatch.setitem(FITS, "pendulum", replace(FITS["pendulum"], longest=0.1))
+    monkeypatch.setitem(FITS, "pendulum", replace(FITS["pendulum"], angles=()))
     with pytest.raises(InputError, match="another version"):
         reproduce(tmp_path)
 

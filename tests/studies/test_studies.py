@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -5,8 +7,6 @@ from scipy.integrate import solve_ivp
 import don_gym
 from don_gym import InputError
 from don_gym.data.sampling import sample_steps, uniform
-from don_gym.deeponet.architecture import Architecture
-from don_gym.fitting.projection import Projection, project_steps
 from don_gym.studies import Effort, Fnn, error_bounds, fit_fnn, follow_orbit, relative_error
 from don_gym.studies.chaos import farthest_stray
 from don_gym.studies.scores import held_response, smooth_response
@@ -22,8 +22,20 @@ def data():
 
 
 @pytest.fixture(scope="module")
-def decay(data):
-    return project_steps(data, Architecture(1, 1, width=1, depth=1, trunk_width=20, basis=6), Projection())
+def decay():
+    """The exact flow of DECAY, with as much of a model as the bounds use."""
+
+    def step(x, u, h):
+        return x + (np.divide(u, 2) - x) * -np.expm1(-2 * np.asarray(h))[..., None]
+
+    return SimpleNamespace(
+        architecture=SimpleNamespace(states=1),
+        scaling=SimpleNamespace(spread=np.ones(1)),
+        held_out={"step_rmse": [0.0]},
+        step=step,
+        vector_field=lambda x, u: u - 2 * x,
+        linearize=lambda x, u, h: (np.exp(-2 * h)[:, None, None], None),
+    )
 
 
 def test_the_score_is_for_each_component_along_time():
@@ -100,11 +112,6 @@ def test_the_shipped_lorenz_model_follows_scipy_for_15_seconds():
         lambda t, x: LORENZ.field(x, ()), (0, 15), [0, 1, 1], "DOP853", times, rtol=1e-11, atol=1e-11
     )
     assert relative_error(don_gym.load("lorenz").rollout([0, 1, 1], None, times), truth.y.T).max() < 5e-4
-
-
-def test_projection_refuses_what_is_not_linear_in_its_output_layer(data):
-    with pytest.raises(InputError, match="increment form"):
-        project_steps(data, Architecture(1, 1, mirror=True), Projection())
 
 
 @pytest.mark.slow
