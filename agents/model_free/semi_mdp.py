@@ -4,10 +4,11 @@ They take the stock classes' arguments and one more, ``reference_dt``: the step 
 ``gamma``, ``gae_lambda`` and ``ent_coef`` refer. By default it is the mean step before the first update.
 A step of length dt is discounted by gamma ** (dt / reference_dt), times ``info["discount"]`` if there is
 one. So ``gamma=1`` leaves the discounting to an env's ``discount_rate``.
+Under a wrapper such as ``RepeatAction``, dt is the length of the whole repeated step.
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from torch.nn.functional import mse_loss
 
 from don_gym.agents.model_free import buffers
+from don_gym.agents.model_free.whole_steps import WholeSteps
 from don_gym.errors import InputError, positive
 
 
@@ -23,10 +25,47 @@ class _Timed:
     """What the three share: the reference step, and the choice of a buffer."""
 
     observation_space: Any
+    env: Any
+    _last_obs: Any
+    _buffer_kwargs: ClassVar[str]
+    """The name of the argument that holds the buffer's arguments."""
+    _shared: ClassVar[dict[str, Any]]
+    """The settings that the agent and its buffer share, with their defaults."""
 
     def __init__(self, *args: Any, reference_dt: float | None = None, **kwargs: Any) -> None:
+        kwargs["reference_dt"] = reference_dt
+        for name in self._shared.keys() & (kwargs.get(self._buffer_kwargs) or {}).keys():
+            given = kwargs[self._buffer_kwargs][name]
+            if kwargs.get(name, given) not in (given, self._shared[name]):
+                raise InputError(
+                    f"{name} is {kwargs[name]}, but {given} in {self._buffer_kwargs}. Give it once."
+                )
+            kwargs[name] = given
+        reference_dt = kwargs.pop("reference_dt")
         self.reference_dt = None if reference_dt is None else positive("reference_dt", reference_dt)
         super().__init__(*args, **kwargs)
+
+    def _setup_learn(
+        self,
+        total_timesteps: int,
+        callback: Any = None,
+        reset_num_timesteps: bool = True,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        resets = reset_num_timesteps or self._last_obs is None
+        if resets or getattr(self, "_whole_steps", None) is None:
+            self._whole_steps = WholeSteps(self.env, just_reset=resets)
+        stock = super()._setup_learn  # type: ignore[misc]
+        return stock(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_whole_steps"]  # type: ignore[misc]
+
+    def _update_info_buffer(self, infos: buffers.Infos, dones: np.ndarray | None = None) -> None:
+        # The one place where the stock collectors hand over a step's infos before they store the step.
+        super()._update_info_buffer(infos, dones)  # type: ignore[misc]
+        self._whole_steps.correct(infos, dones)
 
     def _buffer_class(self, given: type | None, plain: type, for_dicts: type) -> type:
         if given is not None and not issubclass(given, plain):
@@ -40,18 +79,30 @@ class _OffPolicy(_Timed):
     replay_buffer_kwargs: dict[str, Any]
     gamma: float
     n_steps: int
+    _buffer_kwargs = "replay_buffer_kwargs"
+    _shared: ClassVar = {"gamma": 0.99, "n_steps": 1, "reference_dt": None}
 
     def _setup_model(self) -> None:
         self.replay_buffer_class = self._buffer_class(
             self.replay_buffer_class, buffers.TimedReplayBuffer, buffers.TimedDictReplayBuffer
         )
         self.replay_buffer_kwargs = self.replay_buffer_kwargs | {
-            name: getattr(self, name) for name in ("gamma", "n_steps", "reference_dt")
+            name: getattr(self, name) for name in self._shared
         }
         # The stock class warns that it cannot pass n_steps to a buffer that is not its own.
         n_steps, self.n_steps = self.n_steps, 1
         super()._setup_model()  # type: ignore[misc]
         self.n_steps = n_steps
+
+    def load_replay_buffer(self, path: Any, truncate_last_traj: bool = True) -> None:
+        """Take another run's steps, but keep this agent's ``gamma``, ``n_steps`` and ``reference_dt``."""
+        before = self.replay_buffer
+        super().load_replay_buffer(path, truncate_last_traj)  # type: ignore[misc]
+        loaded, self.replay_buffer = self.replay_buffer, before
+        self._buffer_class(type(loaded), buffers.TimedReplayBuffer, buffers.TimedDictReplayBuffer)
+        self.replay_buffer, self.reference_dt = loaded, self.reference_dt or loaded.reference_dt
+        for name in self._shared:
+            setattr(loaded, name, getattr(self, name))
 
 
 class SemiMDPTD3(_OffPolicy, TD3):
@@ -142,6 +193,8 @@ class SemiMDPPPO(_Timed, PPO):
     """PPO whose GAE, lambda included, and whose bootstrap at a truncation go by each step's own length."""
 
     rollout_buffer: buffers.TimedRolloutBuffer
+    _buffer_kwargs = "rollout_buffer_kwargs"
+    _shared: ClassVar = {"reference_dt": None}
 
     def _setup_model(self) -> None:
         self.rollout_buffer_class = self._buffer_class(
@@ -151,7 +204,6 @@ class SemiMDPPPO(_Timed, PPO):
         super()._setup_model()
 
     def _update_info_buffer(self, infos: buffers.Infos, dones: np.ndarray | None = None) -> None:
-        # The one place where the stock collector hands over a step's infos before it stores the step.
         super()._update_info_buffer(infos, dones)
         buffer = self.rollout_buffer
         buffer.record(infos)

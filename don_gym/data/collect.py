@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from don_gym.data.recorder import Recorder
 from don_gym.data.transitions import Transitions
+from don_gym.data.vector import FromStableBaselines, record_vector
 from don_gym.errors import InputError, whole
 
 RESETS = 256
@@ -55,8 +56,8 @@ def collect(
         state: turns an observation into a state. By default ``info["state"]``, or the observation itself.
         disturbance: the inputs that are measured but not set: columns of the state by name or index, keys
             of a Dict observation, or keys of ``info``.
-        resets: how many more starts to sample, by resets without a step. By default 256 for an id and for
-            the simulations of Gymnasium and don_gym, and none for any other env, which may be a real rig.
+        resets: how many more starts of a single env to sample, by resets without a step. By default 256 for
+            an id and for the simulations of Gymnasium and don_gym, and none for what may be a real rig.
     """
     steps, seed = whole("steps", steps), whole("seed", seed, 0)
     options: dict[str, Any] = {"dt": dt, "state": state, "disturbance": disturbance}
@@ -65,13 +66,19 @@ def collect(
             return collect(
                 made, steps, seed=seed, policy=policy, resets=RESETS if resets is None else resets, **options
             )
+    resets = None if resets is None else whole("resets", resets, 0)
+    if hasattr(env, "step_wait") and hasattr(env, "env_is_wrapped"):
+        env = FromStableBaselines(env)
+    if isinstance(env, gym.vector.VectorEnv):
+        recorder, rows = record_vector(env, steps, _actor(env.action_space, policy, seed), seed, options)
+        return recorder.transitions(rows)
     recorder = Recorder(env, seed=seed, **options)
-    resets = RESETS * recorder.resets_are_free if resets is None else whole("resets", resets, 0)
     act, rows = _actor(env.action_space, policy, seed), []
     for _ in range(steps):
         if recorder.over:
             recorder.reset()
         rows.append(recorder.step(act(recorder.observation)))
+    resets = RESETS * recorder.resets_are_free if resets is None else resets
     return recorder.transitions(rows, recorder.sample_starts(resets, seed))
 
 

@@ -149,18 +149,18 @@ class Regression:
         price = (np.log(len(self)) * self.mix.shape[2] + 6) * len(fit.terms) + 2 * tuned
         return len(self) * np.log(max(fit.error, self.exact)) + price
 
-    def grow(self, fit: Fit, candidates: Sequence[Term], room: Mapping[str, int]) -> Fit:
-        """Add the best candidate while that pays, and drop any term that has stopped paying."""
+    def grow(self, fit: Fit, candidates: Sequence[Term], room: Mapping[str, int], most: int = 100) -> Fit:
+        """Add the best candidate, at ``most`` times, while that pays, and drop terms that stop paying."""
         if not candidates:
             return fit
         regressors, kinds = self.regressors(candidates), np.array([term.kind for term in candidates])
         curved = np.isin(kinds, _TUNED)
-        for _ in range(sum(room.values())):
+        for _ in range(most):
             if fit.error <= self.exact or 2 * (len(fit.coefficients) + self.mix.shape[2]) > len(self):
                 break
             used = Counter(term.kind for term in fit.terms)
             gains = self.gains(fit, regressors) * np.isin(kinds, [k for k in room if used[k] < room[k]])
-            # Simpler kinds come first, and a tuned term must be clearly better, since it can mimic them.
+            # Simpler kinds come first. A tuned term can mimic them, so it must be clearly better.
             trials = [
                 self.tune(self.solve([*fit.terms, candidates[np.argmax(gains * among)]]), 3, only_last=True)
                 for among in (~curved, kinds == "norm", kinds == "bump")
@@ -168,12 +168,8 @@ class Regression:
             ]
             best = trials[0] if trials else fit
             for trial in trials[1:]:
-                best = (
-                    trial
-                    if fit.error - trial.error > 1.02 * (fit.error - best.error)
-                    or trial.error < best.error / 2
-                    else best
-                )
+                if best.error - trial.error > min(0.02 * (fit.error - best.error), best.error / 2):
+                    best = trial
             if self.score(best) >= self.score(fit):
                 break
             fit = self.prune(self.tune(best, 3))

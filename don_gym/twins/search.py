@@ -11,8 +11,8 @@ from don_gym.twins.regression import Fit, Regression
 FOLDS = 5
 _BLOCK = 5
 _MOST_ROWS = 1500
-_CLOSE = 0.03
-"""An error, relative to the spread, that is not worth a network."""
+_GOOD, _EXCELLENT = 0.12, 0.01
+"""Errors relative to the target's spread."""
 
 
 def folds(rows: int) -> np.ndarray:
@@ -33,7 +33,8 @@ def search(
     """The terms for the ``rows`` (a mask) of ``problem``.
 
     Plain terms come first, then products and angles, distances, goals, and last a network. The richer a
-    family, the worse it may extrapolate, so it must halve the squared error on rows set aside for that.
+    family, the worse it may extrapolate, so it has to win clearly on rows set aside for that: the better
+    the formula already is, the more clearly.
     """
     aside = rows & (folds(len(problem)) == FOLDS - 2)
     if aside.sum() < 4:
@@ -45,8 +46,17 @@ def search(
     train, check = problem[thinned(rows & ~aside, rare)], problem[thinned(aside, rare)]
     candidates = Candidates(train.points[-1], periodic)
 
+    spread = problem.target[rows & ~rare].std() if (rows & ~rare).any() else 0.0
+
     def error(fit: Fit) -> float:
         return max(float(np.sum(check.residual(fit) ** 2)), check.exact)
+
+    def within(fit: Fit, share: float) -> bool:
+        return error(fit) <= share**2 * len(check) * spread**2
+
+    def winner(trial: Fit, best: Fit) -> Fit:
+        needed = 100 if within(best, _EXCELLENT) else 4 if within(best, _GOOD) else 1.5
+        return trial if error(trial) < error(best) / needed else best
 
     listed = candidates.plain()
     best = plain = train.grow(train.solve([]), listed, room)
@@ -54,9 +64,8 @@ def search(
         if best.error <= train.exact:
             break
         listed += family(train.residual(best))
-        trial = train.grow(plain, listed, room)
-        best = trial if error(trial) < error(best) / 2 else best
-    if error(best) > _CLOSE**2 * len(check) * check.target.var():
+        best = winner(train.grow(plain, listed, room, 10 if within(best, _GOOD) else 40), best)
+    if not within(best, _GOOD):
         width = len(candidates.states) + len(candidates.inputs)
         units = candidates.units(min(room["tanh"], len(train) // (4 * width + 8)), np.random.default_rng(0))
         network = trial = train.solve([*best.terms, *units])
@@ -65,7 +74,7 @@ def search(
             if error(trial) > 0.9 * error(network):
                 break
             network = trial
-        best = network if error(network) < error(best) / 2 else best
+        best = winner(network, best)
     return best.terms
 
 

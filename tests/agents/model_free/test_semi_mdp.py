@@ -165,3 +165,46 @@ def test_settings_that_would_lose_time_are_refused():
 @pytest.mark.parametrize(("kind", "stock", "settings"), ALL)
 def test_stock_agents_run_on_the_envs_as_they_are(kind, stock, settings):
     assert stock("MlpPolicy", "DeepONetPendulum-v0", **settings, **small()).learn(32).num_timesteps == 32
+
+
+class Repeat(gym.Wrapper):
+    def step(self, action):
+        first = self.env.step(action)
+        return first if first[2] or first[3] else self.env.step(action)
+
+
+@pytest.mark.skipif(not hasattr(gym.wrappers, "RepeatAction"), reason="needs a newer Gymnasium")
+@pytest.mark.parametrize(("kind", "settings"), [(SemiMDPTD3, OFF), (SemiMDPPPO, ON)])
+def test_a_repeated_step_is_discounted_over_its_whole_length(kind, settings):
+    def timing(env):
+        agent = kind("MlpPolicy", env, **settings, **small()).learn(16)
+        buffer = getattr(agent, "replay_buffer", None) or agent.rollout_buffer
+        return buffer.dts[:16, 0], buffer.env_discounts[:16, 0]
+
+    repeat = partial(gym.wrappers.RepeatAction, num_repeats=4)
+    for wrapper in (repeat, Repeat):
+        dts, discounts = timing(wrapper(gym.make("TruePendulum-v0", horizon=0.5, discount_rate=2)))
+        assert np.isclose(dts.cumsum()[:, None], [0.5, 1.0]).any(axis=0).all()
+        np.testing.assert_allclose(discounts, np.exp(-2 * dts))
+    assert timing(repeat(Diary(0, dt=0.1)))[0] == pytest.approx(0.4)
+    with pytest.raises(InputError, match=r"info\['t'\]"):
+        kind("MlpPolicy", gym.wrappers.RepeatAction(Diary(0), 2), **settings, **small()).learn(16)
+
+
+def test_the_agents_own_settings_reach_its_buffer_and_outlast_a_loaded_one(tmp_path):
+    SemiMDPSAC("MlpPolicy", diaries(), gamma=0.5, reference_dt=9, **OFF).learn(9).save_replay_buffer(
+        tmp_path / "b"
+    )
+    agent = SemiMDPTD3(
+        "MlpPolicy", diaries(), gamma=0.9, reference_dt=0.1, replay_buffer_kwargs={"n_steps": 3}, **OFF
+    )
+    assert agent.replay_buffer.n_steps == 3
+    agent.load_replay_buffer(tmp_path / "b")
+    buffer = agent.replay_buffer
+    assert (buffer.size(), buffer.n_steps) == (3, 3)
+    np.testing.assert_allclose(buffer.discounts(0), 0.9 ** (buffer.dts[0] / 0.1))
+    TD3("MlpPolicy", diaries(), **OFF).save_replay_buffer(tmp_path / "stock")
+    with pytest.raises(InputError, match="does not store each step's dt"):
+        agent.load_replay_buffer(tmp_path / "stock")
+    with pytest.raises(InputError, match="Give it once"):
+        SemiMDPSAC("MlpPolicy", diaries(), n_steps=2, replay_buffer_kwargs={"n_steps": 3})
