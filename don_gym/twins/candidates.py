@@ -6,7 +6,7 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from don_gym.twins.formula import Term, term
+from don_gym.twins.formula import Term, term, values_of
 
 _MOST_PRODUCTS = 300
 _MOST_DISTANCES = 500
@@ -134,11 +134,27 @@ class Candidates:
             for a, b in pairs
         ]
 
+    def edges(self, distances: list[Term], residual: np.ndarray) -> list[Term]:
+        """Steps, sharp and soft, at those of the ``distances`` that best split ``residual`` (N,) in two."""
+        if not distances:
+            return []
+        values, rows = values_of(distances, self.columns), len(residual)
+        order, near = np.argsort(values, axis=0), np.arange(1, rows)[:, None]
+        gains = np.cumsum((residual - residual.mean())[order], axis=0)[:-1] ** 2 / (near * (rows - near))
+        edges = []
+        for i in np.argsort(gains.max(axis=0))[-6:]:
+            split = gains[:, i].argmax()
+            radius = values[order[split : split + 2, i], i].mean() + 1e-9
+            for slope, offset in ((1, 1e-3), (3, 3), (10, 10), (100, 100)):
+                level = np.eye(1, self._size) * offset
+                edges.append(Term("edge", np.vstack([distances[i].forms * slope / radius, level])))
+        return edges
+
     def units(self, count: int, rng: np.random.Generator) -> list[Term]:
         """Random ``tanh`` units. They see an angle only through its cosine and sine."""
         seen, units = [i for i in self._factors if i not in self._angles], []
         for _ in range(count):
-            slopes = rng.normal(size=len(seen)) / np.sqrt(len(seen)) / self.spread[seen]
+            slopes = rng.normal(size=len(seen)) * rng.uniform(0.5, 3) / np.sqrt(len(seen)) / self.spread[seen]
             offset = -slopes @ self.columns[rng.integers(len(self.columns)), seen]
             units.append(term("tanh", self._size, {0: offset} | dict(zip(seen, slopes, strict=True))))
         return units

@@ -1,6 +1,6 @@
 """The form in which rewards and ends are learned: a short weighted sum of simple terms.
 
-A term is a function of up to three affine forms p, q, r of the *columns*: a 1, the state, the inputs, and
+A term is a function of a few affine forms p, q, ... of the *columns*: a 1, the state, the inputs, and
 the cosine and sine of each state. Most rewards that people write are exactly such a sum, which then holds
 far from the data too. Any other is approximated by ``tanh`` terms, which make a small network.
 """
@@ -17,6 +17,7 @@ KINDS: dict[str, tuple[int, Callable[..., Any]]] = {
     "norm": (3, lambda xp, p, q, r: xp.sqrt(p * p + q * q + r * r + 1e-20)),
     "angle": (2, lambda xp, p, q: xp.arctan2(p, q) ** 2),
     "bump": (3, lambda xp, p, q, r: xp.exp(-(p * p + q * q + r * r))),
+    "edge": (4, lambda xp, p, q, r, s: xp.tanh(xp.sqrt(p * p + q * q + r * r + 1e-20) - s)),
     "tanh": (1, lambda xp, p: xp.tanh(p)),
 }
 """For each kind of term, how many forms it takes, and its value."""
@@ -31,7 +32,7 @@ class Term(NamedTuple):
 
 def slots(inputs: int) -> dict[str, int]:
     """The most terms of each kind that a formula may have."""
-    return {"product": 32 + inputs, "norm": 8, "angle": 6, "bump": 3, "tanh": 16}
+    return {"product": 32 + inputs, "norm": 8, "angle": 6, "bump": 3, "edge": 3, "tanh": 16}
 
 
 def columns_of(angles: Any, x: Any, u: Any, xp: Any = np) -> Any:
@@ -80,11 +81,12 @@ class Formula:
         """The outputs (N, k) at columns (N, D)."""
         return self.bias + values_of(self.terms, columns) @ self.weights
 
-    def arrays(self, size: int, inputs: int, outputs: int, idle: float = 0.0) -> dict[str, Any]:
+    def arrays(self, size: int, room: Mapping[str, int], outputs: int, idle: float = 0.0) -> dict[str, Any]:
         """For ``evaluate``, padded to shapes that no refit changes. Spare outputs are ``idle``."""
         spare = outputs - len(self.bias)
         arrays: dict[str, Any] = {"bias": np.append(self.bias, np.full(spare, idle))}
-        for kind, count in slots(inputs).items():
+        for kind in KINDS:
+            count = room.get(kind, 0)
             forms, weights = np.zeros((KINDS[kind][0], size, count)), np.zeros((count, outputs))
             forms[:, 0] = 1
             picked = (i for i, term in enumerate(self.terms) if term.kind == kind)

@@ -1,7 +1,7 @@
 """Least squares over terms: their weights, the tuning of their forms, and their greedy choice."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +9,16 @@ import numpy as np
 
 from don_gym.twins.formula import Term, values_of
 
-_TUNED = ("norm", "bump", "tanh")
+_SLOPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "norm": lambda forms, value: forms / value,
+    "bump": lambda forms, value: -2 * forms * value,
+    "edge": lambda forms, value: (
+        (1 - value**2)
+        * np.vstack([forms[:3] / (np.linalg.norm(forms[:3], axis=0) + 1e-10), -np.ones_like(value)])
+    ),
+    "tanh": lambda _, value: 1 - value**2,
+}
+"""The kinds of term whose forms are tuned, and the derivative of their value (1, N) by those forms (k, N)."""
 _DECAY = 1.0
 """Weight decay of ``tanh`` units, relative to the mean squared error."""
 
@@ -78,7 +87,7 @@ class Regression:
 
     def tune(self, fit: Fit, iterations: int, only_last: bool = False) -> Fit:
         """Levenberg-Marquardt on the offsets and the slopes that the curved terms already have."""
-        tuned = [i for i, term in enumerate(fit.terms) if term.kind in _TUNED][-1 if only_last else 0 :]
+        tuned = [i for i, term in enumerate(fit.terms) if term.kind in _SLOPES][-1 if only_last else 0 :]
         free = {i: _free_entries(fit.terms[i]) for i in tuned}
         damping, spread = 1e-4, self.points[0].std(axis=0)
         # Decay acts on a unit's slopes, in units of each column's spread.
@@ -120,12 +129,7 @@ class Regression:
         total = np.zeros(())
         for at, mix in zip(self.points, self.mix, strict=True):
             forms, value = term.forms @ at.T, values_of([term], at).T
-            by_form = {
-                "norm": lambda f, v: f / v,
-                "bump": lambda f, v: -2 * f * v,
-                "tanh": lambda _, v: 1 - v * v,
-            }
-            total = total + (by_form[term.kind](forms, value) * (mix @ weights))[free[0]] * at.T[free[1]]
+            total = total + (_SLOPES[term.kind](forms, value) * (mix @ weights))[free[0]] * at.T[free[1]]
         return total
 
     def gains(self, fit: Fit, regressors: np.ndarray) -> np.ndarray:
@@ -145,7 +149,7 @@ class Regression:
 
     def score(self, fit: Fit) -> float:
         """An information criterion, lower for better, with a price on each term for the search's breadth."""
-        tuned = sum(len(_free_entries(term)[0]) for term in fit.terms if term.kind in _TUNED)
+        tuned = sum(len(_free_entries(term)[0]) for term in fit.terms if term.kind in _SLOPES)
         price = (np.log(len(self)) * self.mix.shape[2] + 6) * len(fit.terms) + 2 * tuned
         return len(self) * np.log(max(fit.error, self.exact)) + price
 
@@ -154,7 +158,7 @@ class Regression:
         if not candidates:
             return fit
         regressors, kinds = self.regressors(candidates), np.array([term.kind for term in candidates])
-        curved = np.isin(kinds, _TUNED)
+        curved = np.isin(kinds, list(_SLOPES))
         for _ in range(most):
             if fit.error <= self.exact or 2 * (len(fit.coefficients) + self.mix.shape[2]) > len(self):
                 break
@@ -163,7 +167,7 @@ class Regression:
             # Simpler kinds come first. A tuned term can mimic them, so it must be clearly better.
             trials = [
                 self.tune(self.solve([*fit.terms, candidates[np.argmax(gains * among)]]), 3, only_last=True)
-                for among in (~curved, kinds == "norm", kinds == "bump")
+                for among in (~curved, kinds == "norm", kinds == "bump", kinds == "edge")
                 if (gains * among).max() > 0.3 * gains.max()
             ]
             best = trials[0] if trials else fit

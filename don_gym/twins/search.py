@@ -66,25 +66,47 @@ def search(
         listed += family(train.residual(best))
         best = winner(train.grow(plain, listed, room, 10 if within(best, _GOOD) else 40), best)
     if not within(best, _GOOD):
-        width = len(candidates.states) + len(candidates.inputs)
-        units = candidates.units(min(room["tanh"], len(train) // (4 * width + 8)), np.random.default_rng(0))
-        network = trial = train.solve([*best.terms, *units])
-        for _ in range(8 if units and width else 0):
-            trial = train.tune(trial, 8)
-            if error(trial) > 0.9 * error(network):
-                break
-            network = trial
-        best = winner(network, best)
+        best = winner(_with_network(train, best, candidates, room["tanh"], error), best)
     return best.terms
+
+
+def _with_network(
+    train: Regression, fit: Fit, candidates: Candidates, most: int, error: Callable[[Fit], float]
+) -> Fit:
+    """``fit`` and ``tanh`` units, tuned until the ``error`` on other rows stops falling."""
+    width = len(candidates.states) + len(candidates.inputs)
+    count = min(most, len(train) // (4 * width + 8)) if width else 0
+    pool = candidates.units(20 * count, np.random.default_rng(0))
+    # Units that already explain something start nearer to a good minimum than any random ones would.
+    trial, regressors = fit, train.regressors(pool) if count else np.zeros(0)
+    for _ in range(count):
+        trial = train.solve([*trial.terms, pool[np.argmax(train.gains(trial, regressors))]])
+    best, stalls = fit, 0
+    for _ in range(12 * bool(count)):
+        trial = train.tune(trial, 6)
+        stalls = 0 if error(trial) < 0.9 * error(best) else stalls + 1
+        best = min(best, trial, key=error)
+        if stalls == 3:
+            break
+    return best
 
 
 def _families(train: Regression, candidates: Candidates) -> list[Callable[[np.ndarray], list[Term]]]:
     """Each gives more terms, knowing what is left to explain."""
     # A reward peaks at its goal, so distances are also measured from where the target is highest.
-    leading = np.argsort(train.residual(train.solve([])))[-max(len(train) // 50, 1) :]
+    varying = train.residual(train.solve([]))
+    leading = np.argsort(varying)[-max(len(train) // 50, 1) :]
     goal = candidates.columns[leading].mean(axis=0)
+
+    def lengths() -> list[Term]:
+        return [*candidates.lengths(), *candidates.distances()]
+
+    def goals(_: np.ndarray) -> list[Term]:
+        near = candidates.lengths(goal)
+        return [*near, *candidates.lengths(goal, "bump"), *candidates.edges(lengths() + near, varying)]
+
     return [
         lambda residual: [*candidates.angles(), *candidates.products(residual)],
-        lambda _: [*candidates.lengths(), *candidates.distances()],
-        lambda _: [*candidates.lengths(goal), *candidates.lengths(goal, "bump")],
+        lambda _: lengths(),
+        goals,
     ]

@@ -15,9 +15,13 @@ from don_gym.twins.formula import Formula, Term, term, values_of
 from don_gym.twins.regression import Regression
 from don_gym.twins.search import FOLDS, thinned
 
-MOST_MARGINS = 8
-_MOST_THRESHOLDS = 6
-_MOST_CURVE_TERMS = 12
+_MOST_THRESHOLDS, _MOST_CURVE_TERMS = 6, 12
+MOST_MARGINS = _MOST_THRESHOLDS + 1
+MOST_TERMS = {
+    "product": _MOST_THRESHOLDS + _MOST_CURVE_TERMS,
+    "norm": _MOST_THRESHOLDS,
+    "angle": _MOST_THRESHOLDS,
+}
 
 Margins = list[Formula]
 

@@ -12,9 +12,9 @@ from don_gym.compute.trace import trace
 from don_gym.data.original import Original
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError
-from don_gym.twins.formula import Formula, columns_of, evaluate, wrapped
+from don_gym.twins.formula import Formula, columns_of, evaluate, slots, wrapped
 from don_gym.twins.reward import POTENTIAL, RATE
-from don_gym.twins.termination import MOST_MARGINS
+from don_gym.twins.termination import MOST_MARGINS, MOST_TERMS
 
 NEVER = -1e3
 """The margin of a twin that has no ends."""
@@ -100,8 +100,8 @@ class Twin:
         ends = self.ends or Formula((), np.zeros((0, 0)), np.zeros(0))
         return {
             "angles": self.angles,
-            "reward": self.rewards.arrays(size, self.inputs, 2),
-            "ends": ends.arrays(size, self.inputs, MOST_MARGINS, NEVER),
+            "reward": self.rewards.arrays(size, slots(self.inputs), 2),
+            "ends": ends.arrays(size, MOST_TERMS, MOST_MARGINS, NEVER),
             "terminal_reward": np.array(self.terminal_reward),
         }
 

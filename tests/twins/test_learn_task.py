@@ -44,6 +44,7 @@ EXACT = {
     "distance to a fixed goal": lambda x, u, y: -norm(y[1:3] - [[0.4], [-0.2]], axis=0),
     "absolute values": lambda x, u, y: -abs(y[0] - 0.5) - 0.2 * abs(u[1]),
     "hinge": lambda x, u, y: y[1] - 5 * np.maximum(y[3] - 0.4, 0),
+    "saturating distance": lambda x, u, y: 1 - np.tanh(2 * norm(y[:2] - y[2:4], axis=0)),
     "bump": lambda x, u, y: np.exp(-3 * ((y[:2] - 0.3) ** 2).sum(0)) - 0.01 * u[0] ** 2,
 }
 
@@ -64,6 +65,17 @@ def test_any_smooth_reward_is_approximated_and_the_verdict_knows_how_well():
     model, fresh = learned(steps(1200, reward)), steps(500, reward, seed=1)
     error = np.std(twin_of(model).reward(fresh.state, fresh.action, fresh.next_state, 0.1) - fresh.reward)
     assert error < 0.15 * fresh.reward.std() and 0.5 < error / model.held_out["reward"]["error"] < 2
+
+
+def test_a_sparse_reward_is_found():
+    def reward(x, u, y):
+        return 1.0 * (norm(y[:2] - 0.3, axis=0) < 0.4)
+
+    twin, fresh = twin_of(learned(steps(600, reward))), steps(1000, reward, seed=1)
+    assert (
+        np.mean(abs(twin.reward(fresh.state, fresh.action, fresh.next_state, 0.1) - fresh.reward) > 0.2)
+        < 0.02
+    )
 
 
 def test_noise_is_not_learned_but_warned_of():
