@@ -1,35 +1,28 @@
 """The envs as pure JAX functions, for use under ``jit``, ``vmap``, ``scan`` and ``grad``."""
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 
-from don_gym.compute.dynamics import dormand_prince
 from don_gym.compute.program import Program
-from don_gym.deeponet.architecture import Architecture
-from don_gym.deeponet.functional import paths
-from don_gym.deeponet.schemes import Method, Tableau
-from don_gym.envs.clock import Clock
+from don_gym.data.original import Original
 from don_gym.envs.setup import Setup, setup_of
-from don_gym.envs.task import wrap
+from don_gym.envs.spaces import with_clock
+from don_gym.envs.stepping.jax_integration import Integrator, follow, static
+from don_gym.envs.stepping.jax_spaces import flatten, unflatten
 from don_gym.errors import InputError, positive
 from don_gym.systems.system import System
 
 __all__ = ["EnvState", "JaxEnv", "make"]
 
-Path = Callable[[Any], jax.Array]
-"""Maps times (...) into a piece of a step to states (..., n)."""
 _TRUE_PIECES = 4
 """Known equations take fixed Dormand-Prince steps here: this many in the task's longest usual step."""
 
 
 class EnvState(NamedTuple):
-    """All that changes as one env runs."""
+    """All that changes as one env runs. What an env has no use for is None."""
 
     x: jax.Array
     """(n,), the physical state."""
@@ -37,101 +30,146 @@ class EnvState(NamedTuple):
     dt: jax.Array
     """The coming step's length, unless the agent or the caller picks another."""
     key: jax.Array
-
-
-def _static() -> Any:
-    return struct.field(pytree_node=False)
+    context: Any = None
+    """The disturbances, the set points and the previous input, side by side."""
+    cursors: Any = None
+    """Where the disturbances and the set points are in their series. Under None they stay as they are."""
+    member: Any = None
+    """The member of an ensemble that this episode follows."""
+    phase: Any = None
+    """For a twin, the time since the original last looked for an end."""
 
 
 @struct.dataclass
-class JaxEnv:
+class JaxEnv(Integrator):
     """One env, with the behaviour of the Gymnasium env. ``make`` builds it; ``vmap`` batches it.
 
     It is a pytree, so it can be an argument of a compiled function, which a refitted model then reuses.
     It does not reset itself. Its fields are internal.
     """
 
-    weights: Any
-    scaling: Any
     starts: Any
     action_limits: Any
     state_limits: Any
     observation_limits: Any
-    domain: Any
-    dynamics: Architecture | Program = _static()
-    method: Method | None = _static()
-    reward: Program = _static()
-    observation: Program = _static()
-    terminated: Program | None = _static()
-    clock: Clock = _static()
-    terminal_reward: float = _static()
-    uncertainty_penalty: float = _static()
-    uncertainty_limit: float = _static()
-    quadrature: tuple[tuple[float, ...], ...] = _static()
-    usual: float = _static()
-    """The task's longest usual step, which one quadrature panel covers."""
-    longest_piece: float = _static()
-    max_dt: float = _static()
+    context_limits: Any
+    move_weights: Any
+    observation: Program = static()
+    original: Original | None = static()
+    terminal_reward: float = static()
+    uncertainty_penalty: float = static()
+    uncertainty_limit: float = static()
+    sample_member: bool = static()
+    max_dt: float = static()
 
-    def reset(self, key: jax.Array, state: Any = None) -> tuple[EnvState, jax.Array]:
-        """The state and the observation at an episode's start, optionally from a physical ``state``."""
+    def reset(self, key: jax.Array, state: Any = None, context: Any = None) -> tuple[EnvState, Any]:
+        """The state and the observation at an episode's start, optionally from a physical ``state``.
+
+        With a ``context``, as in ``EnvState``, its disturbances and set points stay as they are given.
+        """
         key, pick, inside, first = jax.random.split(key, 4)
         low, high = jnp.asarray(self.starts)[jax.random.randint(pick, (), 0, len(self.starts))]
-        x = (
-            jax.random.uniform(inside, low.shape, low.dtype, low, high)
-            if state is None
-            else jnp.asarray(state, low.dtype)
-        )
-        if x.shape != low.shape:
-            raise InputError(f"The state to start from must have shape {low.shape}, not {x.shape}.")
-        start = EnvState(x, jnp.zeros((), x.dtype), self._draw_dt(first, x.dtype), key)
+        x = jax.random.uniform(inside, low.shape, low.dtype, low, high)
+        x, zero = x if state is None else _like(x, state, "state"), jnp.zeros((), x.dtype)
+        start = EnvState(x, zero, self._draw_dt(first, x.dtype), key, phase=zero if self.end_grid else None)
+        keys = jax.random.split(jax.random.fold_in(pick, 1), 3)
+        if self.sample_member:
+            start = start._replace(
+                member=jax.random.randint(keys[2], (), 0, len(self.weights["branch/out/bias"]))
+            )
+        usual = jnp.mean(self.context_limits, axis=0, dtype=x.dtype)
+        if context is not None:
+            start = start._replace(context=_like(usual, context, "context"))
+        elif self.context.size:
+            cursors = tuple(
+                None if schedule is None else (jax.random.choice(key, schedule.first_rows).astype(int), zero)
+                for key, schedule in zip(keys, self.schedules, strict=False)
+            )
+            start = start._replace(context=self._current(usual, cursors), cursors=cursors)
         return start, self.observe(start)
 
-    def observe(self, state: EnvState) -> jax.Array:
+    def observe(self, state: EnvState) -> Any:
         """The observation of a state."""
-        shown = _clip(self.observation(state.x, xp=jnp), *self.observation_limits)
-        return jnp.append(shown, self._shortened(state.dt, state.t)) if self.clock.observe_dt else shown
+        x, told = state.x, () if state.context is None else (state.context,)
+        if self.noise is not None:
+            x += self.noise.sensor * jax.random.normal(jax.random.fold_in(state.key, 2), x.shape, x.dtype)
+        shown = _clip(self.observation(x, *told, xp=jnp), *self.observation_limits).astype(state.x.dtype)
+        shown = jnp.append(shown, self._shortened(state.dt, state.t)) if self.clock.observe_dt else shown
+        return unflatten(self.original.observations.space, shown) if self.original else shown
 
     def step(
         self, state: EnvState, action: Any, dt: Any = None
-    ) -> tuple[EnvState, jax.Array, jax.Array, jax.Array, jax.Array, dict[str, jax.Array]]:
+    ) -> tuple[EnvState, Any, jax.Array, jax.Array, jax.Array, dict[str, jax.Array]]:
         """The next state, and then observation, reward, terminated, truncated and info, as in Gymnasium.
 
         ``dt`` overrides the clock. Reverse-mode differentiation needs loops of fixed length, so a traced
         ``dt`` must be positive and at most ``max_dt``; any other gives NaN.
         """
-        clock, (low, high), action = self.clock, self.action_limits, jnp.asarray(action)
-        if action.shape != (shape := (len(low) + clock.agent_dt,)):
-            raise InputError(
-                f"The action must have shape {shape}, not {action.shape}. Use jax.vmap for a batch."
-            )
+        if self.context.size and state.context is None:
+            raise InputError("This env has disturbances or set points, so its state must come from reset().")
+        clock, dtype, (low, high) = self.clock, state.x.dtype, self.action_limits
+        action = _clip(self._unit(action).astype(dtype), -1, 1)
         longest = self.max_dt if dt is None or isinstance(dt, jax.core.Tracer) else positive("dt", float(dt))
-        action = _clip(action, -1, 1)
         if dt is None:
             dt = clock.typical + (clock.high - clock.low) / 2 * action[-1] if clock.agent_dt else state.dt
-        dt = jnp.asarray(dt, state.x.dtype)
+        dt = jnp.asarray(dt, dtype)
         dt = self._shortened(jnp.where((dt > 0) & (dt <= longest * (1 + 1e-5)), dt, jnp.nan), state.t)
-        u = (high + low) / 2 + (high - low) / 2 * action[: len(low)]
-        x, dt, reward, doubt, terminated, inside = self._advance(state.x, u, dt, longest)
+        u = ((high + low) / 2 + (high - low) / 2 * action[: len(low)]).astype(dtype)
+        key, draw = jax.random.split(state.key)
+        x, dt, reward, uncertainty, terminated, inside, cursor = self._advance(
+            state, u, dt, longest, jax.random.fold_in(draw, 1)
+        )
 
         t, discount = state.t + dt, jnp.exp(-clock.discount_rate * dt)
         t = jnp.where(jnp.abs(t - clock.horizon) <= self._slack(dt), clock.horizon, t)
-        reward += (
-            terminated * self.terminal_reward * discount
-            - self.uncertainty_penalty * doubt
-            - clock.switch_cost
-        )
-        truncated = ~terminated & ((t >= clock.horizon) | (doubt > self.uncertainty_limit))
-        key, draw = jax.random.split(state.key)
-        state = EnvState(_clip(x, *self.state_limits), t, self._draw_dt(draw, t.dtype), key)
+        reward += terminated * self.terminal_reward * discount
+        reward -= self.uncertainty_penalty * uncertainty + clock.switch_cost
+        truncated = ~terminated & ((t >= clock.horizon) | (uncertainty > self.uncertainty_limit))
+        x = _clip(x, *self.state_limits).astype(dtype)
+        state = state._replace(x=x, t=t, dt=self._draw_dt(draw, dtype), key=key)
+        if state.phase is not None:
+            turns = (state.phase + dt) / self.end_grid
+            near = jnp.abs(turns - jnp.round(turns)) < 1e-4
+            state = state._replace(phase=jnp.where(near, 0, turns % 1) * self.end_grid)
+        if state.cursors and self.schedules:
+            later = self.schedules[1] and follow(self.schedules[1], state.cursors[1], dt)[0]
+            state = state._replace(
+                context=self._current(state.context, (cursor, later)), cursors=(cursor, later)
+            )
+        if len(self.move_weights):
+            reward -= jnp.sum(self.move_weights * (u - state.context[self.context.previous]) ** 2).astype(
+                dtype
+            )
+            state = state._replace(context=state.context.at[self.context.previous].set(u))
+
         info = {"t": t, "dt": dt, "discount": discount, "state": state.x, "in_domain": inside}
+        for name, part in (("disturbance", self.context.disturbances), ("setpoint", self.context.setpoints)):
+            if part.stop > part.start:
+                info[name] = state.context[part]
         if self._is_ensemble:
-            info["uncertainty"] = doubt
+            info["uncertainty"] = uncertainty
         return state, self.observe(state), reward, terminated, truncated, info
 
-    @property
-    def _is_ensemble(self) -> bool:
-        return self.weights is not None and len(self.weights["branch/out/bias"]) > 1
+    def _unit(self, action: Any) -> jax.Array:
+        """The action within ±1 that ``action`` stands for."""
+        if self.original:
+            low, high = self.original.action_limits
+            columns = flatten(self.original.actions.space, action)
+            return (2 * columns - low - high) / jnp.where(high > low, high - low, 1)
+        action = jnp.asarray(action)
+        if action.shape != (shape := (self.action_limits.shape[1] + self.clock.agent_dt,)):
+            raise InputError(
+                f"The action must have shape {shape}, not {action.shape}. Use jax.vmap for a batch."
+            )
+        return action
+
+    def _current(self, context: jax.Array, cursors: tuple[Any, ...]) -> jax.Array:
+        """``context``, with the schedules' values at ``cursors``."""
+        parts = self.context.disturbances, self.context.setpoints
+        for part, schedule, cursor in zip(parts, self.schedules, cursors, strict=False):
+            if schedule is not None:
+                context = context.at[part].set(jnp.asarray(schedule.values, context.dtype)[cursor[0]])
+        return context
 
     def _draw_dt(self, key: jax.Array, dtype: Any) -> jax.Array:
         return jax.random.uniform(key, (), dtype, self.clock.low, self.clock.high)
@@ -145,102 +183,12 @@ class JaxEnv:
         left = self.clock.horizon - t
         return jnp.where((left > 0) & (left < dt - self._slack(dt)), left, dt)
 
-    def _advance(self, x: jax.Array, u: jax.Array, dt: jax.Array, longest: float) -> tuple[jax.Array, ...]:
-        most, pieces = math.ceil(longest / self.longest_piece - 1e-6), _parts(dt, self.longest_piece)
-        reach = min(longest, self.longest_piece)
-        panels = 1 if reach <= self.usual * (1 + 1e-6) else math.ceil(2 * reach / self.usual)
 
-        def one_piece(before: Any, index: Any) -> tuple[Any, None]:
-            x, elapsed, reward, doubts, over, inside = before
-            path, doubt = self._piece(x, u, dt / pieces)
-            ends, length = self._first_end(path, dt / pieces, panels)
-            reward += self._reward(path, u, elapsed, length, panels)
-            x = path(length)
-            after = x, elapsed + length, reward, doubts + doubt, ends, inside & self._within_domain(x, u)
-            return jax.tree.map(lambda a, b: jnp.where(over | (index >= pieces), a, b), before, after), None
-
-        zero = jnp.zeros_like(dt)
-        start = x, zero, zero, zero, jnp.array(False), self._within_domain(x, u)
-        return one_piece(start, 0)[0] if most <= 1 else jax.lax.scan(one_piece, start, jnp.arange(most))[0]
-
-    def _piece(self, x: jax.Array, u: jax.Array, length: jax.Array) -> tuple[Path, jax.Array]:
-        """The trajectory over one piece, and an ensemble's disagreement at its end."""
-        dynamics, doubt = self.dynamics, jnp.zeros_like(length)
-        if isinstance(dynamics, Program):
-            stages = dormand_prince()
-            method = Method(Tableau(stages.a.tolist(), stages.a[-1].tolist()))
-            slopes = method.slopes(lambda _, at, ahead: dynamics(at, u, xp=jnp), x, length)
-        elif self.method is None:
-            members = paths(dynamics, self.weights, self.scaling, x, u)
-            return lambda time: members(time).mean(0), self._disagreement(
-                members(length)
-            ) if self._is_ensemble else doubt
-        else:
-            stages, rates = self.method.stages(), []
-
-            def rate(_: int, at: jax.Array, ahead: jax.Array) -> jax.Array:
-                members = paths(dynamics, self.weights, self.scaling, at, u)
-                rates.append(jax.jvp(members, (ahead,), (jnp.ones_like(ahead),))[1])
-                return rates[-1].mean(0)
-
-            slopes = self.method.slopes(rate, x, length)
-            doubt = (
-                length * jnp.mean(jnp.array([*map(self._disagreement, rates)]))
-                if self._is_ensemble
-                else doubt
-            )
-        terms = jnp.sum(stages.dense[..., None] * jnp.stack(slopes)[:, None], axis=0)
-        return lambda time: x + time[..., None] * jnp.polyval(terms[::-1], (time / length)[..., None]), doubt
-
-    def _disagreement(self, values: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.mean(jnp.var(values / self.scaling.spread, axis=0)) + 1e-30)
-
-    def _panels(self, length: jax.Array) -> jax.Array:
-        return jnp.where(length <= self.usual * (1 + 1e-6), 1, _parts(length, self.usual / 2))
-
-    def _first_end(self, path: Path, length: jax.Array, most_panels: int) -> tuple[jax.Array, jax.Array]:
-        """Whether the task terminates inside the piece, and the piece's length up to that moment."""
-        if (terminated := self.terminated) is None:
-            return jnp.array(False), length
-
-        def ends(fraction: jax.Array) -> jax.Array:
-            return terminated(jax.lax.stop_gradient(path(fraction * length)), xp=jnp)[..., 0] != 0
-
-        def bisect(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            over = ends(middle)
-            return jnp.where(over, bracket[0], middle), jnp.where(over, middle, bracket[1])
-
-        looks = jnp.minimum(jnp.arange(3 * most_panels + 1) / (3 * self._panels(length)), 1).astype(
-            length.dtype
-        )
-        seen = ends(looks[1:])
-        first = jnp.argmax(seen)
-        late = jax.lax.fori_loop(0, 20, bisect, (looks[first], looks[first + 1]))[1]
-        return seen.any(), jnp.where(seen.any(), late, 1) * length
-
-    def _reward(
-        self, path: Path, u: jax.Array, elapsed: jax.Array, length: jax.Array, most_panels: int
-    ) -> jax.Array:
-        (nodes, weights), panel, panels = (
-            np.array(self.quadrature),
-            np.arange(most_panels)[:, None],
-            self._panels(length),
-        )
-        times = jnp.minimum((panel + nodes) / panels, 1) * length
-        rates = self.reward(path(times), u, xp=jnp)[..., 0] * jnp.exp(
-            -self.clock.discount_rate * (elapsed + times)
-        )
-        return jnp.sum((panel < panels) * weights * rates) * length / panels
-
-    def _within_domain(self, x: jax.Array, u: jax.Array) -> jax.Array:
-        middle, reach, is_angle = self.domain
-        away = jnp.concatenate([x, u]) - middle
-        return jnp.all(jnp.abs(jnp.where(is_angle, wrap(away, jnp), away)) <= reach)
-
-
-def _parts(length: jax.Array, longest: float) -> jax.Array:
-    return jax.lax.stop_gradient(jnp.fmax(jnp.ceil(length / longest - 1e-6), 1))
+def _like(usual: jax.Array, given: Any, name: str) -> jax.Array:
+    value = jnp.asarray(given, usual.dtype)
+    if value.shape != usual.shape:
+        raise InputError(f"The {name} to start from must have shape {usual.shape}, not {value.shape}.")
+    return value
 
 
 def _clip(value: jax.Array, low: Any, high: Any) -> jax.Array:
@@ -252,19 +200,19 @@ def make(env: str | Setup, *, max_dt: float | None = None, **env_kwargs: Any) ->
     """The JAX form of ``gym.make(env, **env_kwargs)``.
 
     ``max_dt`` is the longest traced ``dt`` that ``step`` will be given, by default the clock's longest.
+    The package's own agents pass a ``Setup``, and get actions within ±1 and flat observations even of a twin.
     """
     setup = env if isinstance(env, Setup) else setup_of(env, **env_kwargs)
     model, rules = setup.model, setup.rules
     if setup.clock.function:
         raise InputError("The JAX form takes no dt function. Pass each step's dt to step() instead.")
     known = isinstance(model, System)
-    arrays = {
-        name: getattr(rules, name)
-        for name in ("starts", "action_limits", "state_limits", "observation_limits")
-    }
-    arrays |= {name: getattr(model, name, None) for name in ("weights", "scaling")} | {
-        "domain": setup.domain()
-    }
+    limits = "action_limits", "state_limits", "observation_limits", "context_limits"
+    arrays = {name: getattr(rules, name) for name in ("starts", "move_weights", *limits)}
+    arrays |= {name: getattr(model, name, None) for name in ("weights", "scaling")}
+    schedules = setup.schedules if rules.context.setpoints.stop else ()
+    arrays |= {"domain": setup.domain(), "schedules": schedules, "noise": setup.noise}
+    original = None if isinstance(env, Setup) else rules.original and with_clock(rules.original, setup.clock)
     return JaxEnv(
         **jax.tree.map(jnp.asarray, arrays),
         dynamics=model.program if isinstance(model, System) else model.architecture,
@@ -272,6 +220,12 @@ def make(env: str | Setup, *, max_dt: float | None = None, **env_kwargs: Any) ->
         reward=rules.reward,
         observation=rules.observe,
         terminated=rules.terminated,
+        potential=rules.potential,
+        context=rules.context,
+        original=original,
+        sample_member=setup.sample_member and setup.is_ensemble,
+        panel=setup.panel,
+        end_grid=setup.end_grid,
         clock=setup.clock,
         terminal_reward=rules.terminal_reward,
         uncertainty_penalty=setup.uncertainty_penalty,

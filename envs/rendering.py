@@ -1,27 +1,43 @@
 """Frames and windows. pygame loads only when the first frame is drawn."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from don_gym.envs.clock import Clock
 from don_gym.envs.setup import Setup
 from don_gym.envs.stepping.batch import Batch
 from don_gym.envs.tasks import TASKS
-from don_gym.errors import unknown
+from don_gym.errors import positive, unknown
 from don_gym.systems.system import System
 
 RENDER_MODES = ["human", "rgb_array"]
 
 
 def render_metadata(setup: Setup, mode: str | None, modes: Sequence[str] = RENDER_MODES) -> dict[str, Any]:
-    """An env's metadata, after checking its render mode. Videos run at real speed where they can."""
+    """An env's metadata, after checking its render mode. A frame lasts the mean step, so videos run at real
+    speed, unless that step is over a second or under a millisecond."""
     if mode is not None and mode not in modes:
         raise unknown("render_mode", mode, modes)
-    rate = round(1 / setup.clock.typical)
-    return {"render_modes": list(modes), "render_fps": rate if 5 <= rate <= 100 else 20}
+    rate = 1 / (_mean_step(setup.clock) if mode and setup.clock.function else setup.clock.typical)
+    rate = round(rate) if abs(round(rate) - rate) < 0.005 * rate else round(rate, 2)
+    return {"render_modes": list(modes), "render_fps": rate if 1 <= rate <= 1000 else 20}
+
+
+def _mean_step(clock: Clock) -> float:
+    """A dt function's mean step over an episode. A copy is asked, since it may count its calls."""
+    rng, steps, t = np.random.default_rng(0), [], 0.0
+    with contextlib.suppress(Exception):  # what is wrong with the function is reported when a step needs it
+        function = cloudpickle.loads(cloudpickle.dumps(clock.function))
+        while len(steps) < 1000:
+            steps.append(positive("dt", function(rng, t)))
+            t = t + steps[-1] if t + steps[-1] < clock.horizon else 0.0
+    return float(np.mean(steps)) if steps else clock.typical
 
 
 def draw_frame(setup: Setup, state: np.ndarray, action: np.ndarray, t: float) -> np.ndarray:

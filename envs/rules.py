@@ -1,31 +1,64 @@
 """A task made concrete for one model: every default filled in, every formula traced, all plain data."""
 
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+import math
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from don_gym.compute.program import Program
 from don_gym.compute.trace import trace
+from don_gym.data.original import Original
+from don_gym.data.spaces import Columns
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.envs.task import Box, Task
+from don_gym.envs import tracking
+from don_gym.envs.ranges import checked_box, start_boxes, state_limits, unbounded, widened
+from don_gym.envs.ranges import step_range as step_range
+from don_gym.envs.task import Task
 from don_gym.errors import InputError, finite, positive
 from don_gym.systems.system import System
 
+if TYPE_CHECKING:
+    from don_gym.twins import Twin
+
 _NO_BOUND = 1e30  # checkers want finite spaces
-_DRAWS = 4096
+_PROGRAMS = "reward", "observe", "terminated", "potential"
+
+
+class Context(NamedTuple):
+    """Where each part lies in the *context*: the vector of all that an agent is told besides the state."""
+
+    disturbances: slice
+    setpoints: slice
+    previous: slice
+    """The physical input of the last step, without the disturbances."""
+    size: int
+
+    def __hash__(self) -> int:  # slices have none before Python 3.12
+        return hash((self.disturbances.stop, self.setpoints.stop, self.size))
+
+    @classmethod
+    def of(cls, disturbances: int, setpoints: int, previous: int) -> "Context":
+        """The layout for parts of these sizes."""
+        a, b, c = disturbances, disturbances + setpoints, disturbances + setpoints + previous
+        return cls(slice(0, a), slice(a, b), slice(b, c), c)
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """What the envs and agents know of a task. Limits are (2, k) arrays: the lows, then the highs."""
+    """What the envs and agents know of a task. Limits are (2, k) arrays: the lows, then the highs.
+
+    Below, x is the state (n,), u the physical input (m,) that the agent sets, and c the context, which may
+    be empty.
+    """
 
     reward: Program
-    """Of the state and the input."""
+    """The rate, of x, u and c. It includes the cost of ``output_limits``, but not that of moving."""
     observe: Program
-    """Of the state."""
+    """Of x and c."""
     terminated: Program | None
-    """Of the state."""
+    """Of x."""
     terminal_reward: float
     starts: np.ndarray
     """(k, 2, n): an episode picks one of these boxes, and starts uniformly inside it."""
@@ -34,6 +67,34 @@ class Rules:
     state_limits: np.ndarray
     dt: tuple[float, float]
     horizon: float
+    output_limits: np.ndarray
+    """(2, n), the soft limits."""
+    disturbance_limits: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
+    """(2, d), the range of the data."""
+    tracked: tuple[int, ...] = ()
+    """The states that have set points."""
+    setpoint_limits: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
+    setpoint_hold: float = 0.0
+    """The mean seconds between changes of the set points."""
+    move_weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(m,): a step costs Σ weight·(u - previous)². Empty if the context holds no previous input."""
+    potential: Program | None = None
+    """Of x, u and c: a step also earns what this gains along it."""
+    original: Original | None = None
+    """For a twin, the env whose spaces it shows."""
+    learned: bool = False
+    """Whether the reward and the termination were learned from the ``original``'s steps."""
+
+    @property
+    def context(self) -> Context:
+        """The context's layout."""
+        return Context.of(self.disturbance_limits.shape[1], len(self.tracked), len(self.move_weights))
+
+    @property
+    def context_limits(self) -> np.ndarray:
+        """(2, c), the context's usual range."""
+        previous = self.action_limits[:, : len(self.move_weights)]
+        return np.hstack([self.disturbance_limits, self.setpoint_limits, previous])
 
     def to_input(self, action: Any, xp: Any = np) -> Any:
         """The physical inputs (..., m) of actions (..., m or more), which are clipped to ±1."""
@@ -43,137 +104,191 @@ class Rules:
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The rules as a JSON header and named arrays, for a policy's file."""
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return {name: value for name, value in asdict(self).items() if name not in arrays}, arrays
+        header = {name: value for name, value in vars(self).items() if name not in arrays}
+        header |= {name: header[name] and asdict(header[name]) for name in _PROGRAMS}
+        return header | {"original": self.original and self.original.pack()}, arrays
 
     @classmethod
     def unpack(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Rules":
-        """The inverse of ``pack``."""
-        values: dict[str, Any] = {item.name: (header | arrays)[item.name] for item in fields(cls)}
-        for name in ("reward", "observe", "terminated"):
-            values[name] = values[name] and Program.unpack(values[name])
-        values["dt"] = tuple(values["dt"])
+        """The inverse of ``pack``. What a file of format 1 lacks gets its default."""
+        saved = {"output_limits": unbounded(arrays["starts"].shape[-1])} | header | arrays
+        values: dict[str, Any] = {item.name: saved[item.name] for item in fields(cls) if item.name in saved}
+        values |= {name: Program.unpack(values[name]) for name in _PROGRAMS if values.get(name)}
+        values |= {name: tuple(values.get(name, ())) for name in ("dt", "tracked")}
+        values["original"] = values.get("original") and Original.unpack(values["original"])
+        values["horizon"] = values["horizon"] or math.inf
         return cls(**values)
 
 
-def step_range(dt: Any) -> tuple[float, float]:
-    """A number or a pair as a checked (low, high) pair."""
-    pair = dt if isinstance(dt, tuple | list) or np.ndim(dt) == 1 else (dt, dt)
-    if len(pair) != 2:
-        raise InputError(f"dt must be a number, a (low, high) pair or a function of (rng, t), not {dt!r}.")
-    low, high = (positive("dt", value) for value in pair)
-    if low > high:
-        raise InputError(f"dt's pair must be (low, high), not {dt!r}.")
-    return low, high
+def _twin_of(model: Surrogate | System) -> "Twin | None":
+    if not isinstance(model, Surrogate) or not model.twin:
+        return None
+    from don_gym.twins import twin_of  # only now, since other envs start sooner without it
+
+    return twin_of(model)
+
+
+def twin_rules(model: Surrogate | System) -> Rules:
+    """The rules that ``model`` learned from the env that its data came from."""
+    twin = _twin_of(model)
+    if twin is None:
+        raise InputError(
+            "This model has learned no reward, so the env needs task= (a don_gym.Task). A model learns one "
+            "from data that hold rewards, as those of don_gym.collect do."
+        )
+    return replace(
+        _as_original(rules_for(Task(lambda x, u: 0.0), model), twin),
+        reward=twin.rate,
+        potential=twin.potential,
+        terminated=twin.terminated,
+        terminal_reward=twin.terminal_reward,
+        horizon=twin.original.horizon,
+        learned=True,
+    )
 
 
 def rules_for(task: Task, model: Surrogate | System) -> Rules:
     """Fit ``task`` to ``model``, or say why they do not fit."""
-    n, m = len(model.state_names), len(model.action_names)
-    learned = model if isinstance(model, Surrogate) else None
-    seen = n - learned.hidden if learned else n
+    n, m, seen = len(model.state_names), len(model.action_names), len(tracking.output_names(model))
+    twin, inputs, points, dt, horizon = None, np.zeros((2, m)), None, task.dt, task.horizon
+    if isinstance(model, Surrogate):
+        twin, inputs = _twin_of(model), model.domain[:, n:].copy()
+        points, usual_dt = twin.starts if twin else model.starts, (model.max_step / 2, model.max_step)
+        if twin:
+            inputs[:, :m], usual_dt = twin.original.input_limits, twin.original.dt
+        dt = usual_dt if dt is None else dt
     for name in ("dt", "start", *["action_limits"] * bool(m)):
-        if learned is None and getattr(task, name) is None:
+        if isinstance(model, System) and getattr(task, name) is None:
             raise InputError(
                 f"Known equations have no data to take defaults from, so the task needs `{name}`."
             )
-    starts = _starts(task, learned, seen)
-
-    limits = np.outer([-np.inf, np.inf], np.ones(n))
-    action_limits, dt = np.zeros((2, 0)), task.dt
-    if learned:
-        covered = np.stack([np.fmin(learned.domain[0, :n], starts.min((0, 1))), learned.domain[1, :n]])
-        covered[1] = np.fmax(covered[1], starts.max((0, 1)))
-        limits = covered + np.outer([-10, 10], np.fmax(covered[1] - covered[0], learned.scaling.spread))
-        limits[:, learned.angles] = [[-np.inf], [np.inf]]
-        action_limits = learned.domain[:, n:]
-        dt = (learned.max_step / 2, learned.max_step) if dt is None else dt
-    if task.state_limits is not None:
-        limits[:, :seen] = _box("state_limits", task.state_limits, seen, "states")
-    if learned:
-        limits = np.stack([np.fmax(limits[0], learned.limits[0]), np.fmin(limits[1], learned.limits[1])])
+    starts = start_boxes(task, model, seen, points)
+    limits = state_limits(task, model, seen, starts)
     if task.action_limits is not None:
-        action_limits = finite("action_limits", _box("action_limits", task.action_limits, m, "inputs"))
-
-    def usual(x: Any) -> list[Any]:
-        return [
-            entry
-            for i in range(seen)
-            for entry in ((np.cos(x[i]), np.sin(x[i])) if i in model.angles else (x[i],))
-        ]
-
-    chosen, ends = task.observe or usual, task.terminated
-    observe = _observation(chosen, seen, n)
-    shown = len(observe.outputs) - (n - seen)
-    bounds = np.outer([-np.inf, np.inf], np.ones(shown))
-    if task.observation_limits is not None:
-        bounds = _box("observation_limits", task.observation_limits, shown, "observed values")
-    elif task.observe is None:
-        bounds = np.hstack([[[-1, -1], [1, 1]] if i in model.angles else limits[:, [i]] for i in range(seen)])
+        inputs[:, :m] = finite("action_limits", checked_box("action_limits", task.action_limits, m, "inputs"))
     low, high = step_range(dt)
-    return Rules(
-        reward=_single(
-            trace(lambda x, u: task.reward(x[:seen], u), n, m, name="The task's reward"), "reward"
-        ),
-        observe=observe,
+
+    tracked, setpoint_limits = tracking.named_ranges(model, task.setpoints, "set point")
+    limited, soft = tracking.named_ranges(model, task.limits, "limit", open_ended=True)
+    output_limits, hold = unbounded(n), 0.0
+    output_limits[:, list(limited)] = soft
+    spread, step = (
+        (model.scaling.spread, model.max_step) if isinstance(model, Surrogate) else (np.ones(n), high)
+    )
+    if tracked and task.setpoint_hold is not None:
+        hold = positive("setpoint_hold", task.setpoint_hold)
+    elif tracked:
+        hold = tracking.usual_hold(
+            model, tracked, spread, starts.mean(axis=1), inputs, limits, (low + high) / 2
+        )
+    if horizon is None:
+        known = twin.original.horizon if twin else math.inf
+        horizon = tracking.HOLDS_IN_EPISODE * hold or (known if known < math.inf else 100 * (low + high))
+    move_cost, widths = positive("move_cost", task.move_cost, or_zero=True), np.ptp(inputs[:, :m], axis=0)
+    move_weights = move_cost / np.where(widths > 0, widths, 1) ** 2 if tracked or move_cost else np.zeros(0)
+    context = Context.of(inputs.shape[1] - m, len(tracked), len(move_weights))
+    periods, limit_cost = tracking.periods_of(model), positive("limit_cost", task.limit_cost, or_zero=True)
+
+    def rate(x: Any, u: Any, c: Any) -> Any:
+        whole = np.concatenate([u, c[context.disturbances]])
+        value = task.reward(x[:seen], whole, *[c[context.setpoints]] * bool(tracked))
+        if not limited:
+            return value
+        return value - limit_cost / step * tracking.squared_violation(x, output_limits, spread, periods)
+
+    ends = task.terminated
+    rules = Rules(
+        reward=_single(trace(rate, n, m, context.size, name=_reward_name(tracked)), "reward"),
+        observe=Program(n + context.size, (), ()),
         terminated=_single(trace(lambda x: ends(x[:seen]), n, name="The task's terminated"), "terminated")
         if ends
         else None,
         terminal_reward=float(finite("terminal_reward", task.terminal_reward)),
         starts=starts,
-        action_limits=action_limits,
-        observation_limits=np.clip(np.hstack([bounds, limits[:, seen:]]), -_NO_BOUND, _NO_BOUND),
+        action_limits=inputs[:, :m],
+        observation_limits=unbounded(0),
         state_limits=limits,
         dt=(low, high),
-        horizon=100 * (low + high) if task.horizon is None else task.horizon,
+        horizon=horizon,
+        output_limits=output_limits,
+        disturbance_limits=inputs[:, m:],
+        tracked=tracked,
+        setpoint_limits=setpoint_limits,
+        setpoint_hold=hold,
+        move_weights=move_weights,
     )
+    rules = _observing(rules, task, seen, periods)
+    return _in_original_spaces(rules, task, twin, seen) if twin else rules
 
 
-def _observation(observe: Any, seen: int, states: int) -> Program:
-    def with_hidden(x: Any) -> list[Any]:
-        shown = observe(x[:seen])
-        return [*(shown if isinstance(shown, list | tuple) else [shown]), x[seen:]]
+def _reward_name(tracked: tuple[int, ...]) -> str:
+    return "The task's reward(x, u, setpoints)" if tracked else "The task's reward"
 
-    return trace(with_hidden, states, name="The task's observe")
+
+def _observing(rules: Rules, task: Task, seen: int, periods: np.ndarray) -> Rules:
+    """``rules`` with the task's observation, and then the hidden states, the context and the errors."""
+    context, limits, tracked = rules.context, rules.state_limits, list(rules.tracked)
+
+    def usual(x: Any) -> list[Any]:
+        radians = [
+            x[i] if turn in (0, 2 * np.pi) else x[i] * (2 * np.pi / turn)
+            for i, turn in enumerate(periods[:seen])
+        ]
+        return [[np.cos(value), np.sin(value)] if periods[i] else value for i, value in enumerate(radians)]
+
+    def whole(x: Any, c: Any) -> list[Any]:
+        shown = (task.observe or usual)(x[:seen])
+        errors = tracking.errors(x, c[context.setpoints], tracked, periods)
+        return [*(shown if isinstance(shown, list | tuple) else [shown]), x[seen:], c, *errors]
+
+    observe = trace(whole, len(periods), context.size, name="The task's observe")
+    # A set point beyond the task's range, or beyond a hard stop, is still shown as it is.
+    reach = widened(rules.setpoint_limits, np.ptp(limits[:, tracked], axis=0) / 10)
+    added = [
+        limits[:, seen:],
+        widened(rules.disturbance_limits),
+        reach,
+        rules.context_limits[:, context.previous],
+        np.outer([-2, 2], np.ptp(reach, axis=0))
+        + np.outer([-1, 1], np.abs(rules.setpoint_limits).sum(axis=0)),
+    ]
+    bounds = unbounded(len(observe.outputs) - sum(part.shape[1] for part in added))
+    if task.observation_limits is not None:
+        bounds = checked_box(
+            "observation_limits", task.observation_limits, bounds.shape[1], "observed values"
+        )
+    elif task.observe is None:
+        bounds = np.hstack([[[-1, -1], [1, 1]] if periods[i] else limits[:, [i]] for i in range(seen)])
+    bounds = np.clip(np.hstack([bounds, *added]), -_NO_BOUND, _NO_BOUND)
+    return replace(rules, observe=observe, observation_limits=bounds)
+
+
+def _as_original(rules: Rules, twin: "Twin") -> Rules:
+    bounds = np.clip(twin.original.observations.limits, -_NO_BOUND, _NO_BOUND)
+    return replace(rules, observe=twin.observe, observation_limits=bounds, original=twin.original)
+
+
+def _in_original_spaces(rules: Rules, task: Task, twin: "Twin", seen: int) -> Rules:
+    """A twin under a task keeps each of the original's two spaces, unless the task changes it."""
+    original, context = twin.original, rules.context
+    adds = seen < rules.starts.shape[-1] or context.size > context.disturbances.stop
+    own_view = adds or task.observe is not None or task.observation_limits is not None
+    if own_view and task.action_limits is not None:
+        return rules
+    if own_view:
+        shown = Columns(Box(*rules.observation_limits.astype(np.float32)))
+        original = replace(original, observations=shown, observe=None)
+    else:
+        rules = _as_original(rules, twin)
+    if task.action_limits is not None:
+        unit = Columns(Box(-1.0, 1.0, rules.action_limits.shape[1:], np.float32), "u")
+        original = replace(
+            original, actions=unit, action_limits=unit.limits, input_limits=rules.action_limits
+        )
+    return replace(rules, original=original)
 
 
 def _single(program: Program, name: str) -> Program:
     if len(program.outputs) != 1:
         raise InputError(f"The task's {name} must return one value, not {len(program.outputs)}.")
     return program
-
-
-def _box(name: str, box: Box, size: int, of: str) -> np.ndarray:
-    try:
-        low, high = (np.asarray(side, float) for side in box)
-    except (TypeError, ValueError):
-        raise InputError(f"The task's {name} must be a (low, high) pair, not {box!r}.") from None
-    for side in (low, high):
-        if side.shape not in ((), (size,)):
-            raise InputError(
-                f"The model has the wrong dimensions for this task: it has {size} {of}, "
-                f"but the task's {name} has {side.size}."
-            )
-    if not (low <= high).all():
-        raise InputError(f"The task's {name} must be (low, high) with low at most high, not {box!r}.")
-    return np.stack([np.broadcast_to(side, size) for side in (low, high)])
-
-
-def _starts(task: Task, model: Surrogate | None, seen: int) -> np.ndarray:
-    if task.start is None:
-        assert model is not None
-        return np.stack([model.starts] * 2, axis=1)
-    if callable(task.start):
-        rng = np.random.default_rng(0)
-        drawn = finite("The task's start", [np.ravel(task.start(rng)) for _ in range(_DRAWS)])
-        _box("start", (drawn[0], drawn[0]), seen, "states")
-        boxes = np.stack([drawn] * 2, axis=1)
-    else:
-        boxes = finite("The task's start", _box("start", task.start, seen, "states"))[None]
-    if model is None or not model.hidden:
-        return boxes
-    # Hidden states cannot be made up: each start borrows them from a like state in the data.
-    points = np.random.default_rng(0).uniform(boxes[:, 0], boxes[:, 1], (_DRAWS, seen))
-    distance = np.linalg.norm(
-        (points[:, None] - model.starts[:, :seen]) / model.scaling.spread[:seen], axis=-1
-    )
-    return np.stack([np.hstack([points, model.starts[distance.argmin(axis=1), seen:]])] * 2, axis=1)

@@ -8,7 +8,8 @@ from stable_baselines3.common.vec_env import base_vec_env as base
 
 from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import Setup, setup_of
-from don_gym.envs.stepping import kernel
+from don_gym.envs.spaces import Spaces
+from don_gym.envs.stepping import layout
 from don_gym.envs.stepping.batch import Batch
 from don_gym.errors import InputError, whole
 
@@ -19,7 +20,8 @@ class VecEnv(base.VecEnv):
     """``VecEnv("DeepONetPendulum-v0", 64, **env_kwargs)`` stands in for SB3's ``make_vec_env``.
 
     An env that ends is reset in the same step. Its info describes the step that ended it, and has
-    ``terminal_observation``, ``TimeLimit.truncated`` and a Monitor's ``episode``.
+    ``terminal_observation``, ``TimeLimit.truncated`` and a Monitor's ``episode``. ``threads`` is the number
+    of cores to step on, which changes no result.
     """
 
     def __init__(
@@ -29,12 +31,14 @@ class VecEnv(base.VecEnv):
         *,
         seed: int | None = None,
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        threads: int = 1,
         **env_kwargs: Any,
     ) -> None:
         self.setup = env if isinstance(env, Setup) else setup_of(env, **env_kwargs)
-        self._batch = Batch(self.setup, whole("n_envs", n_envs))
-        self.render_mode, self.num_envs = render_mode, n_envs
-        super().__init__(n_envs, self.setup.observation_space(), self.setup.action_space())
+        self._batch = Batch(self.setup, whole("n_envs", n_envs), threads=threads, max_steps=max_episode_steps)
+        self.render_mode, self.num_envs, self._spaces = render_mode, n_envs, Spaces(self.setup)
+        super().__init__(n_envs, self._spaces.observation, self._spaces.action)
         self.metadata = render_metadata(self.setup, render_mode, ["rgb_array"])
         self._returns, self._lengths = np.zeros(n_envs), np.zeros(n_envs, int)
         if seed is not None:
@@ -56,27 +60,38 @@ class VecEnv(base.VecEnv):
         if "uncertainty" in columns:
             for info, value in zip(infos, columns["uncertainty"][rows].tolist(), strict=True):
                 info["uncertainty"] = value
+        for name in self._batch.signals:
+            for info, values in zip(infos, columns[name][rows], strict=True):
+                info[name] = values
         return infos
 
-    def reset(self) -> np.ndarray:
-        out, given = self._batch.outcome(), [(options or {}).get("state") for options in self._options]
-        if len({state is None for state in given}) > 1:
-            raise InputError("Give a state to start from to every env, or to none.")
-        self._batch.reset(out, self._seeds, None if given[0] is None else given)
+    def _option(self, name: str) -> list[Any] | None:
+        given = [(options or {}).get(name) for options in self._options]
+        if len({value is None for value in given}) > 1:
+            raise InputError(f"Give the {name} to start from to every env, or to none.")
+        return None if given[0] is None else given
+
+    def reset(self) -> base.VecEnvObs:
+        out = self._batch.outcome()
+        self._batch.reset(out, self._seeds, self._option("state"), previous=self._option("input"))
         self._reset_seeds()
         self._reset_options()
         observations, *_, info = self._batch.read(out)
         self._returns[:], self._lengths[:], self.reset_infos = 0, 0, self._infos(info)
-        return observations
+        return self._spaces.shown(observations)
 
     def step_async(self, actions: np.ndarray) -> None:
-        if np.shape(actions) != (shape := (self.num_envs, self._batch.actions)):
-            raise InputError(f"The actions must have shape {shape}, not {np.shape(actions)}.")
-        self._actions = actions
+        if (
+            isinstance(self.action_space, gym.spaces.Dict | gym.spaces.Tuple)
+            and len(actions) == self.num_envs
+        ):
+            self._actions = [self._spaces.unit_actions(action) for action in actions]
+        else:
+            self._actions = self._spaces.unit_actions(actions, (self.num_envs,))
 
     def step_wait(self) -> base.VecEnvStepReturn:
         out = self._batch.outcome(2)
-        self._batch.step(out, self._actions, None, kernel.SAME_STEP)
+        self._batch.step(out, self._actions, None, layout.SAME_STEP)
         observations, rewards, terminated, truncated, columns = self._batch.read(out)
         dones, infos = terminated | truncated, self._infos(columns)
         self._returns += rewards
@@ -84,17 +99,19 @@ class VecEnv(base.VecEnv):
         if len(ended := dones.nonzero()[0]):
             last, *_, columns = self._batch.read(out, 1)
             for i, info in zip(ended, self._infos(columns, ended), strict=True):
-                info["terminal_observation"], info["TimeLimit.truncated"] = last[i], bool(truncated[i])
+                info["terminal_observation"] = self._spaces.shown(last[i])
+                info["TimeLimit.truncated"] = bool(truncated[i] and not terminated[i])
                 info["episode"] = {"r": float(self._returns[i]), "l": int(self._lengths[i]), "t": info["t"]}
                 self.reset_infos[i], infos[i] = infos[i], info
             self._returns[ended], self._lengths[ended] = 0, 0
-        return observations, rewards.astype(np.float32), dones, infos
+        return self._spaces.shown(observations), rewards.astype(np.float32), dones, infos
 
     def get_images(self) -> list[np.ndarray | None]:
         return [Screen(self.setup).draw(self._batch, i) for i in range(self.num_envs)]
 
     def close(self) -> None:
-        """There is nothing to release."""
+        """End any threads."""
+        self._batch.close()
 
     def get_attr(self, attr_name: str, indices: base.VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]

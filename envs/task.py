@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from don_gym.errors import InputError, finite, unknown
+from don_gym.envs.tracking import named_ranges, output_names, squared_error
+from don_gym.envs.tracking import wrap as wrap
+from don_gym.errors import InputError, finite
 
 if TYPE_CHECKING:
     from don_gym.deeponet.surrogate import Surrogate
@@ -21,18 +23,21 @@ class Task:
     """A control problem. Only the reward is required; the rest defaults to what the model's data covered.
 
     ``x`` is one physical state, in the model's order and without its hidden entries, and ``u`` is one
-    physical input. ``reward``, ``observe`` and ``terminated`` must be formulas of arithmetic and NumPy
-    functions, with ``np.where`` in place of ``if``: they are traced once, and then run compiled and in JAX.
+    physical input: the actions, and then any measured disturbances. ``reward``, ``observe`` and
+    ``terminated`` must be formulas of arithmetic and NumPy functions, with ``np.where`` in place of ``if``:
+    they are traced once, and then run compiled and in JAX.
 
     Attributes:
-        reward: ``reward(x, u)``, per second. An env integrates it over each step.
-        horizon: an episode's length in seconds; by default 200 steps.
+        reward: ``reward(x, u)``, per second. An env integrates it over each step. With ``setpoints`` it is
+            ``reward(x, u, r)``, where ``r`` holds their current values in that order.
+        horizon: an episode's length in seconds; by default 200 steps, or four times ``setpoint_hold``.
         dt: the default step, or a (low, high) pair; by default between half and all of the model's longest.
         start: a (low, high) box, or a function of a NumPy generator that returns a state (it is called
             4,096 times, and episodes draw from the results). By default, states from the model's data.
         action_limits: the inputs that the actions -1 and 1 stand for.
-        observe: ``observe(x)``. By default the state, with each angle as its cosine and sine. A model's
-            hidden states are appended.
+        observe: ``observe(x)``. By default the state, with each angle as its cosine and sine. Where they
+            exist, these follow it: the model's hidden states, the disturbances, the set points, the previous
+            input, and each set point less its output.
         observation_limits: the observation space, to which observations are clipped.
         terminated: ``terminated(x)``. The step ends at the moment when it first holds.
         terminal_reward: added on termination.
@@ -41,9 +46,14 @@ class Task:
         angles: the states that are angles, for ``agents.learn`` to fit them as such.
         state_from: for ``agents.learn`` on an env without ``info["state"]``, turns its observation into a
             state. It need not be a formula.
+        setpoints: by output, the (low, high) range within which its set point changes, or one number.
+        setpoint_hold: the mean seconds between changes; by default four of the model's response times.
+        limits: by output, soft (low, high) limits, with None for no bound.
+        limit_cost: what a violation of one spread of the output costs in a step. It grows with the square.
+        move_cost: what moving an input across its whole range at once costs. It grows with the square.
     """
 
-    reward: Callable[[Any, Any], Any]
+    reward: Callable[..., Any]
     horizon: float | None = None
     dt: float | tuple[float, float] | None = None
     start: Box | Callable[[np.random.Generator], ArrayLike] | None = None
@@ -55,31 +65,41 @@ class Task:
     state_limits: Box | None = None
     angles: tuple[int, ...] = ()
     state_from: Callable[[Any], ArrayLike] | None = None
+    setpoints: Mapping[str, float | tuple[float, float]] | None = None
+    setpoint_hold: float | None = None
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None
+    limit_cost: float = 100.0
+    move_cost: float = 0.0
 
     @classmethod
     def hold(cls, model: "Surrogate", targets: Mapping[str, float]) -> "Task":
-        """The task of holding the named outputs at set points.
+        """The task of holding the named outputs at fixed set points, which the agent does not observe.
 
         The cost is the squared error in units of each output's spread, per longest step of the model.
         """
-        names = model.state_names[: len(model.state_names) - model.hidden]
-        if not targets:
-            raise InputError(f"Give a target for at least one of the outputs: {', '.join(names)}.")
-        for name in targets:
-            if name not in names:
-                raise unknown("output", name, names)
-        goals = {
-            names.index(name): float(finite(f"The target of {name}", goal)) for name, goal in targets.items()
-        }
-        spread, angles, step = model.scaling.spread, model.angles, model.max_step
+        goals = {name: float(finite(f"The target of {name}", goal)) for name, goal in targets.items()}
+        reward = cls.track(model, goals).reward
+        return cls(lambda x, u: reward(x, u, list(goals.values())))
 
-        def reward(x: Any, u: Any) -> Any:
-            errors = {i: wrap(x[i] - goal) if i in angles else x[i] - goal for i, goal in goals.items()}
-            return -sum((error / spread[i]) ** 2 for i, error in errors.items()) / step
+    @classmethod
+    def track(
+        cls,
+        model: "Surrogate",
+        setpoints: Mapping[str, float | tuple[float, float]],
+        *,
+        limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+        move_cost: float = 0.1,
+        **fields: Any,
+    ) -> "Task":
+        """The task of following set points that change within the ranges ``{output: (low, high)}``.
 
-        return cls(reward)
-
-
-def wrap(angle: Any, xp: Any = np) -> Any:
-    """The same angle between -π and π."""
-    return angle - 2 * np.pi * xp.floor(angle * (0.5 / np.pi) + 0.5)
+        The cost is that of ``hold``, plus those of ``limits`` and of moving the input. ``fields`` are any
+        others of a ``Task``.
+        """
+        tracked = named_ranges(model, setpoints, "set point")[0]
+        named_ranges(model, limits, "limit", open_ended=True)
+        if not tracked:
+            names = ", ".join(output_names(model))
+            raise InputError(f"Give a target for at least one of the outputs: {names}.")
+        reward = squared_error(model, tracked)
+        return cls(reward, setpoints=dict(setpoints), limits=limits, move_cost=move_cost, **fields)

@@ -1,7 +1,7 @@
 """N envs in arrays, and the checks in front of the kernel. Every stateful env is a view of this."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,80 +9,83 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.seeding import np_random
 
-from don_gym.compute.dynamics import LANES, Dynamics, from_equations
+from don_gym.compute.dynamics import LANES
 from don_gym.compute.native import Kernel
-from don_gym.compute.program import CODE
-from don_gym.deeponet.folding import cheapest_dtype, compile_model
 from don_gym.envs.setup import Setup
-from don_gym.envs.stepping import kernel
-from don_gym.envs.stepping.kernel import CompiledTask, Outcome
-from don_gym.errors import InputError, finite
-from don_gym.systems.system import System
+from don_gym.envs.stepping import layout
+from don_gym.envs.stepping.encoding import encode_dynamics, encode_task
+from don_gym.envs.stepping.layout import Outcome
+from don_gym.envs.stepping.threads import Threads
+from don_gym.errors import InputError, finite, whole
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
-TRUE_TOLERANCE = 1e-10
-"""The local error allowed to a true env's integrator."""
-_KERNEL = Kernel("don_gym.envs.stepping.kernel:call", "integration")
+_KERNEL = Kernel("don_gym.envs.stepping.kernel:call", "integration", "layout", "rows", "signals")
 
 
-def _compile(setup: Setup) -> tuple[Dynamics, CompiledTask]:
-    model, rules, clock = setup.model, setup.rules, setup.clock
-    if isinstance(model, System):
-        dynamics = from_equations(model.program, np.float32, TRUE_TOLERANCE)
-    else:
-        stages = setup.method.stages() if setup.method else None
-        network = model.architecture, model.scaling, model.weights
-        dynamics = compile_model(*network, cheapest_dtype(*network), stages=stages)
-    inputs = int(dynamics.spec["states"][0] + dynamics.spec["inputs"][0])
-    values = {**vars(setup), **vars(rules), **vars(clock), "usual": rules.dt[1]}
-    return dynamics, CompiledTask(
-        spec=np.array([tuple(values[name] for name in kernel.TASK_SPEC.names or ())], kernel.TASK_SPEC),
-        reward=rules.reward.encode(inputs),
-        observe=rules.observe.encode(inputs),
-        terminated=rules.terminated.encode(inputs) if rules.terminated else np.zeros(0, CODE),
-        starts=np.array(rules.starts, float, order="C"),
-        limits=np.array(
-            np.hstack([rules.state_limits, rules.action_limits, rules.observation_limits]), order="C"
-        ),
-        domain=setup.domain(),
-        quadrature=setup.quadrature(),
-    )
+def _bound(function: Any, share: tuple[Any, ...], release_gil: bool) -> Callable[[Outcome, int], float]:
+    return lambda out, mode: function((*share, out, mode), release_gil)
 
 
 class Batch:
-    """``size`` envs of one ``Setup``. A call that raises leaves them as they were."""
+    """``size`` envs of one ``Setup``, on unit actions and flat observations.
 
-    def __init__(self, setup: Setup, size: int) -> None:
-        self.setup, self.size, self.started = setup, size, False
+    A call that raises leaves them as they were. An episode is also truncated after ``max_steps`` steps.
+
+    Attributes:
+        state, input, context: (N, n), (N, m) and (N, c), views of the envs' own arrays. Disturbances and set
+            points that follow no schedule stay as they are written here.
+        member: (N,), 0 to follow an ensemble's mean, or 1 + a member.
+        signals: for "disturbance" and "setpoint", where they exist, their rows in ``Outcome.numbers``.
+    """
+
+    def __init__(self, setup: Setup, size: int, *, threads: int = 1, max_steps: int | None = None) -> None:
+        self.setup, self.size, self.started, self._threads = setup, size, False, whole("threads", threads)
         self.states, (self.actions,) = len(setup.model.state_names), setup.action_space().shape
         self.observed, self._padded = setup.observation_space().shape[0], -(-size // LANES) * LANES
-        self._envs = np.zeros(
-            (kernel.STATE + self.states + len(setup.model.action_names) + self.actions, self._padded)
-        )
-        self._envs[kernel.LIVE, :size] = 1
-        self._streams = np.random.default_rng().integers(2**64, size=(2, self._padded), dtype=np.uint64)
-        """For each env, the random stream of its episodes, and that of its current episode."""
+        self._dynamics = encode_dynamics(setup)
+        limit = math.inf if max_steps is None else whole("max_episode_steps", max_steps)
+        self._task, self._lines = encode_task(setup, self._dynamics, limit)
+        context, reached = setup.rules.context, layout.REACHED + self.states
+        parts = {"disturbance": context.disturbances, "setpoint": context.setpoints}
+        self.signals = {
+            name: slice(reached + part.start, reached + part.stop)
+            for name, part in parts.items()
+            if part.stop > part.start
+        }
+        self._numbers, self._ensemble = reached + context.setpoints.stop, setup.is_ensemble
+        self._sizes = [
+            self.states,
+            len(setup.model.action_names),
+            context.size,
+            self._task.spec["sensors"][0],
+        ]
+        self._envs = np.zeros((layout.STATE + sum(self._sizes) + self.actions, self._padded))
+        self._envs[layout.LIVE, :size] = 1
+        self._streams = np.random.default_rng().integers(2**64, size=(3, self._padded), dtype=np.uint64)
         self._generators = [np.random.default_rng() for _ in range(size if setup.clock.function else 0)]
         """What each env hands to its dt function."""
-        self._dynamics, self._task = _compile(setup)
         self._attach()
+        self.context[:] = setup.rules.context_limits.mean(axis=0)
 
     def _attach(self) -> None:
-        task, rows = self._task, self._envs[:, : self.size]
-        self.ended, self.time, self._coming, self._dt = rows[kernel.ENDED : kernel.STATE]
-        parts = np.split(rows[kernel.STATE :].T, [self.states, len(task.domain[0])], axis=1)
-        self.state, self.input, self._action = parts
+        rows, tiles = self._envs[:, : self.size], self._padded // LANES
+        self.ended, self.time, self._coming, self._dt, _, self.member = rows[layout.ENDED : layout.CURSORS]
+        parts = np.split(rows[layout.STATE :].T, np.cumsum(self._sizes), axis=1)
+        self.state, self.input, self.context, _, self._action = parts
         self._dt_given = True
-        lines = max(len(task.reward), len(task.observe), len(task.terminated), len(self._dynamics.code))
-        arguments = (
-            self._dynamics,
-            task,
-            self._envs,
-            self._streams,
-            *self._dynamics.workspace(lines + self.observed),
-        )
-        compiled = _KERNEL.specialise(*arguments, self.outcome(), 0)
-        self._call = lambda out, mode: compiled((*arguments, out, mode), False)
+        shared, count = (self._dynamics, self._task, self._envs, self._streams), min(self._threads, tiles)
+        shares = [
+            (*shared, *self._dynamics.workspace(self._lines), tiles * i // count, tiles * (i + 1) // count)
+            for i in range(count)
+        ]
+        function = _KERNEL.specialise(*shares[0], self.outcome(), 0)
+        calls = [_bound(function, share, count > 1) for share in shares]
+        self._call = Threads(calls) if count > 1 else calls[0]
+
+    def close(self) -> None:
+        """End any threads."""
+        if isinstance(self._call, Threads):
+            self._call.close()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_call"}
@@ -95,41 +98,66 @@ class Batch:
         """Fresh arrays for a call to fill. Only their first ``size`` envs mean anything."""
         return Outcome(
             np.empty((blocks, self._padded, self.observed), np.float32),
-            np.empty((blocks, kernel.REACHED + self.states, self._padded)),
+            np.empty((blocks, self._numbers, self._padded)),
             np.empty((blocks, 3, self._padded), np.uint8),
         )
 
     def reset(
-        self, out: Outcome, seeds: Sequence[int | None] | None = None, state: Any = None, mask: Any = None
+        self,
+        out: Outcome,
+        seeds: Sequence[int | None] | None = None,
+        state: Any = None,
+        mask: Any = None,
+        *,
+        context: Any = None,
+        previous: Any = None,
     ) -> None:
-        """Start the envs of ``mask``, by default all, at ``state`` (n,) or (N, n) or at the task's starts."""
+        """Start the envs of ``mask``, by default all, at ``state`` (n,) or (N, n) or at the task's starts.
+
+        ``context`` (c,) or (N, c) replaces the usual one, and ``previous`` (m,) or (N, m) the input that is
+        taken to have acted so far, which is otherwise the middle of its range.
+        """
         if mask is not None and (np.shape(mask) != (self.size,) or not (self.started or np.all(mask))):
             raise InputError(
                 f"reset_mask must have shape ({self.size},), and a first reset must be of all envs."
             )
         picked = np.ones(self.size, bool) if mask is None else np.asarray(mask, bool)
-        if state is not None:
-            state = finite("The state to start from", state)
-            if state.shape not in ((self.states,), (self.size, self.states)):
-                names = ", ".join(self.setup.model.state_names)
-                raise InputError(
-                    f"The state to start from must have the entries ({names}), not shape {state.shape}."
-                )
+        model = self.setup.model
+        state = self._checked("The state to start from", state, model.state_names)
+        previous = self._checked("The input to start from", previous, model.action_names)
         seeded = {i: seed for i, seed in enumerate(seeds or ()) if seed is not None and picked[i]}
         if any(not isinstance(seed, int | np.integer) or seed < 0 for seed in seeded.values()):
             raise InputError("A seed must be a whole number that is not negative.")
         for i, seed in seeded.items():
-            self._streams[0, i] = int(seed) % 2**64
+            self._streams[layout.EPISODES, i] = int(seed) % 2**64
             if self._generators:
                 self._generators[i] = np_random(int(seed))[0]
         if state is not None:
             np.copyto(self.state, state, where=picked[:, None])
         still_ended = self.ended * ~picked
         self.ended[:] = picked
-        self._call(out, kernel.RESET if state is None else kernel.RESET_TO_STATE)
+        self._call(out, layout.RESET if state is None else layout.RESET_TO_STATE)
+        if context is not None:
+            np.copyto(self.context, context, where=picked[:, None])
+        if previous is not None:
+            np.copyto(self.input, np.clip(previous, *self.setup.rules.action_limits), where=picked[:, None])
+            shown = self.context[:, self.setup.rules.context.previous]
+            np.copyto(shown, self.input[:, : shown.shape[1]], where=picked[:, None])
+        if context is not None or previous is not None:
+            self._call(out, layout.RESET)  # no env is marked, so this only observes
         self.ended[:], self.started = still_ended, True
         if self._generators:
-            self._ask_clock(out, np.flatnonzero(picked))
+            self._ask_clock(out, 0, np.flatnonzero(picked))
+
+    def _checked(self, subject: str, values: Any, names: Sequence[str]) -> np.ndarray | None:
+        if values is None:
+            return None
+        values = finite(subject, values)
+        if values.shape not in ((len(names),), (self.size, len(names))):
+            raise InputError(
+                f"{subject} must have the entries ({', '.join(names)}), not shape {values.shape}."
+            )
+        return values
 
     def step(self, out: Outcome, actions: Any, dt: Any, mode: int) -> None:
         """Step every env. ``actions`` has the right shape; ``dt``, one or (N,), overrides the clock."""
@@ -148,7 +176,12 @@ class Batch:
                 f"The action{whose} must be finite, but has NaN or infinity: {self._action[bad]}."
             )
         if self._generators:
-            self._ask_clock(out, np.flatnonzero(self.time < self.setup.clock.horizon))
+            horizon = self.setup.clock.horizon
+            if mode == layout.SAME_STEP:  # a single env is asked at its episode's end too, before its reset
+                ended = out.flags[0, : layout.IN_DOMAIN, : self.size].any(axis=0)
+                early = out.numbers[1, layout.TIME, : self.size] < horizon
+                self._ask_clock(out, 1, np.flatnonzero(ended & early))
+            self._ask_clock(out, 0, np.flatnonzero(self.time < horizon))
 
     def _set_dt(self, dt: Any) -> None:
         if dt is None and self._generators and not (self._coming > 0).all():
@@ -158,28 +191,31 @@ class Batch:
             raise InputError(f"dt must be positive: one number of seconds, or one for each env, not {dt!r}.")
         self._dt[:], self._dt_given = steps, dt is not None
 
-    def _ask_clock(self, out: Outcome, which: np.ndarray) -> None:
+    def _ask_clock(self, out: Outcome, block: int, which: np.ndarray) -> None:
         """Let the dt function plan the coming steps. A bad value is refused when its step is taken."""
         clock = self.setup.clock
         assert clock.function is not None
         for i in which:
-            dt: Any = clock.function(self._generators[i], float(self.time[i]))
+            time = float(out.numbers[block, layout.TIME, i])
+            dt: Any = clock.function(self._generators[i], time)
             sound = np.ndim(dt) == 0 and isinstance(dt, Real | np.ndarray) and 0 < float(dt) < math.inf
             self._coming[i] = dt if sound else 0.0
             if clock.observe_dt:
-                out.observation[0, i, -1] = min(self._coming[i], clock.horizon - self.time[i])
+                out.observation[block, i, -1] = min(self._coming[i], clock.horizon - time)
 
     def read(self, out: Outcome, block: int = 0) -> Step:
         """What Gymnasium's ``step`` returns, each with one row an env. These are views of ``out``."""
         numbers, flags = out.numbers[block, :, : self.size], out.flags[block, :, : self.size].view(bool)
         info = {
-            "t": numbers[kernel.TIME],
-            "dt": numbers[kernel.DT],
-            "discount": numbers[kernel.DISCOUNT],
-            "state": numbers[kernel.REACHED :].T,
-            "in_domain": flags[kernel.IN_DOMAIN],
+            "t": numbers[layout.TIME],
+            "dt": numbers[layout.DT],
+            "discount": numbers[layout.DISCOUNT],
+            "state": numbers[layout.REACHED : layout.REACHED + self.states].T,
+            "in_domain": flags[layout.IN_DOMAIN],
         }
-        if self.setup.is_ensemble:
-            info["uncertainty"] = numbers[kernel.UNCERTAINTY]
-        ends = flags[kernel.TERMINATED], flags[kernel.TRUNCATED]
-        return out.observation[block, : self.size], numbers[kernel.REWARD], *ends, info
+        for name, rows in self.signals.items():
+            info[name] = numbers[rows].T
+        if self._ensemble:
+            info["uncertainty"] = numbers[layout.UNCERTAINTY]
+        ends = flags[layout.TERMINATED], flags[layout.TRUNCATED]
+        return out.observation[block, : self.size], numbers[layout.REWARD], *ends, info

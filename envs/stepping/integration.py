@@ -9,54 +9,80 @@ from don_gym.compute.functions import exp
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import inline, inner
 from don_gym.compute.lanes import anywhere, fill, load, store, where
+from don_gym.envs.stepping.layout import CLOCK, DISTURBANCES
+from don_gym.envs.stepping.rows import get
+from don_gym.envs.stepping.signals import add_process_noise, follow
 
 _BISECTIONS = 32
 
 
 @inner
-def _evaluate(spec: Any, code: Any, memory: Any, time: Any, pace: Any) -> Any:
+def _evaluate(spec: Any, rules: Any, code: Any, memory: Any, time: Any, pace: Any) -> Any:
     """A program of one output, at ``time`` into the current piece."""
     read_piece(spec, memory, time, pace)
-    run(code, memory, spec.values, spec.states + spec.inputs, spec.sums)
+    run(code, memory, spec.values, rules.inputs, spec.sums)
     return load(memory, spec.sums)
 
 
 @inline
-def _panels(length: Any, usual: float) -> Any:
+def _panels(length: Any, rules: Any) -> Any:
     """Into how many parts the quadrature cuts a piece: a step of usual length needs no cut."""
-    return where(length <= usual * (1 + 1e-9), 1.0, parts(length, usual / 2))
+    return where(length <= rules.usual * (1 + 1e-9), 1.0, parts(length, rules.panel))
 
 
 @inner
 def _first_end(spec: Any, task: Any, memory: Any, length: Any, pace: Any, moving: Any) -> Any:
     """Whether the task terminates inside the piece, and the piece's length up to that moment."""
-    looks = 3.0 * _panels(length, task.spec[0].usual)
+    looks = 3.0 * _panels(length, task.spec[0])
     early, late, found, look = fill(0.0), length, length < 0.0, 1.0
     while anywhere(looks >= look):
         time = length * np.fmin(look / looks, 1.0)
-        ends = moving & ~found & (abs(_evaluate(spec, task.terminated, memory, time, pace)) > 0.0)
+        ends = (
+            moving & ~found & (abs(_evaluate(spec, task.spec[0], task.terminated, memory, time, pace)) > 0.0)
+        )
         found = found | ends
         early, late, look = where(found, early, time), where(ends, time, late), look + 1.0
     if anywhere(found):
         for _ in range(_BISECTIONS):
             middle = 0.5 * (early + late)
-            ends = abs(_evaluate(spec, task.terminated, memory, middle, pace)) > 0.0
+            ends = abs(_evaluate(spec, task.spec[0], task.terminated, memory, middle, pace)) > 0.0
             early, late = where(ends, early, middle), where(ends, middle, late)
     return found, where(found, late, length)
 
 
 @inner
+def _first_end_on_grid(
+    spec: Any, task: Any, memory: Any, length: Any, pace: Any, moving: Any, now: Any
+) -> Any:
+    """The same, for a task that looks only at whole multiples of ``end_grid`` on the episode's clock."""
+    grid, found, late = task.spec[0].end_grid, length < 0.0, length
+    time = (np.floor(now / grid + 1e-5) + 1.0) * grid - now
+    due = moving & (time <= length + 1e-5 * grid)
+    while anywhere(due):
+        at = where(time < length - 1e-5 * grid, time, length)
+        ends = due & (abs(_evaluate(spec, task.spec[0], task.terminated, memory, at, pace)) > 0.0)
+        found, late, time = found | ends, where(ends, at, late), time + grid
+        due = due & ~ends & (time <= length + 1e-5 * grid)
+    return found, late
+
+
+@inner
 def _reward(spec: Any, task: Any, memory: Any, elapsed: Any, length: Any, pace: Any) -> Any:
     """The integral over the piece of the reward rate, discounted to the step's start."""
-    rate, panels = task.spec[0].discount_rate, _panels(length, task.spec[0].usual)
+    rate, panels = task.spec[0].discount_rate, _panels(length, task.spec[0])
     width, total, panel = length / panels, fill(0.0), 0.0
     while anywhere(panels > panel):
         for k in range(task.quadrature.shape[1]):
             time = width * (panel + task.quadrature[0, k])
-            value = _evaluate(spec, task.reward, memory, time, pace) * task.quadrature[1, k]
+            value = _evaluate(spec, task.spec[0], task.reward, memory, time, pace) * task.quadrature[1, k]
             total += where(panels > panel, value * exp(-rate * (elapsed + time)) if rate else value, 0.0)
         panel += 1.0
-    return total * width
+    total *= width
+    if len(task.potential):
+        rise = _evaluate(spec, task.spec[0], task.potential, memory, length, pace)
+        rise -= _evaluate(spec, task.spec[0], task.potential, memory, fill(0.0), pace)
+        total += rise * exp(-rate * (elapsed + 0.5 * length)) if rate else rise
+    return total
 
 
 @inner
@@ -67,32 +93,46 @@ def within_domain(spec: Any, task: Any, memory: Any) -> Any:
         if task.domain[1, i] < np.inf:
             away = load(memory, spec.values + i) - task.domain[0, i]
             if task.domain[2, i]:
-                away -= 2 * np.pi * np.floor(away * (0.5 / np.pi) + 0.5)
+                away -= task.domain[2, i] * np.floor(away * (1 / task.domain[2, i]) + 0.5)
             inside = inside & (abs(away) <= task.domain[1, i])
     return inside
 
 
 @inner
-def advance(dynamics: Any, task: Any, memory: Any, net: Any, dt: Any) -> Any:
+def advance(
+    dynamics: Any, task: Any, envs: Any, streams: Any, memory: Any, net: Any, tile: int, dt: Any
+) -> Any:
     """Move the rows ``state`` on by ``dt``, or until termination. Lanes with a dt of zero stay.
 
     Returns the time taken, the reward, the uncertainty, and the masks "terminated" and "in the domain".
     """
-    spec = dynamics.spec[0]
+    spec, rules = dynamics.spec[0], task.spec[0]
     store(memory, spec.guess, np.fmax(dt, 1e-300))
     remaining, reward, doubts = dt, fill(0.0), fill(0.0)
     moving, terminated, inside, elapsed = dt > 0.0, dt < 0.0, dt >= 0.0, fill(0.0)
     while anywhere(moving):
+        if rules.disturbance_rows:  # the model gets each disturbance's mean over the coming piece
+            ahead, row = (
+                remaining / parts(remaining, spec.max_step),
+                spec.values + spec.states + rules.actions,
+            )
+            follow(task, envs, memory, tile, np.int64(DISTURBANCES), ahead, row)
         full, pace, doubt = make_piece(dynamics, memory, net, remaining, moving)
         length = full
         if len(task.terminated):
-            ends, length = _first_end(spec, task, memory, full, pace, moving)
+            if rules.end_grid:
+                now = get(envs, CLOCK, tile) + elapsed
+                ends, length = _first_end_on_grid(spec, task, memory, full, pace, moving, now)
+            else:
+                ends, length = _first_end(spec, task, memory, full, pace, moving)
             terminated = terminated | (ends & moving)
         reward += where(moving, _reward(spec, task, memory, elapsed, length, pace), 0.0)
         doubts += where(moving, doubt, 0.0)
         read_piece(spec, memory, length, pace)
         inside = inside & (~moving | within_domain(spec, task, memory))
         accept(spec, memory, moving)
+        if len(task.noise):
+            add_process_noise(spec, task, streams, memory, tile, moving & ~terminated, length)
         elapsed += where(moving, length, 0.0)
         remaining = where(terminated, 0.0, remaining - full)
         moving = remaining > 0.0

@@ -1,0 +1,1 @@
+"""What acts on an env besides the agent: disturbances, set points and noise."""
