@@ -5,14 +5,14 @@ READY := $(VENV)/.installed
 # gymnax pins an older Gymnasium, so the benchmark's peer gets a venv of its own.
 GYMNAX := .venv-gymnax
 
-.PHONY: install demo test test-slow test-install lint bench
+.PHONY: install demo test test-slow test-install lint lock bench
 
 install: $(READY)
 
+# As a constraint, the lock pins the CUDA libraries without asking for them, so a CPU build of torch brings none.
 $(READY): requirements.lock pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --requirement requirements.lock
-	$(BIN)/pip install --quiet --no-deps --editable .
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable ".[dev]"
 	touch $@
 
 demo: $(READY)
@@ -34,6 +34,9 @@ lint: $(READY)
 	rm -rf build/typed && mkdir -p build/typed && cp -r don_gym build/typed && cp -r envs agents build/typed/don_gym
 	cd build/typed && "$(abspath $(BIN))/lint-imports" --no-logo --no-cache ../../pyproject.toml
 	cd build/typed && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p don_gym
+
+lock:
+	PATH="$(abspath $(BIN)):$$PATH" .ci/lock
 
 bench: $(READY) $(GYMNAX)/.installed
 	$(BIN)/python benchmarks/speed.py --gymnax $(GYMNAX)/bin/python
