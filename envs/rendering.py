@@ -13,6 +13,7 @@ from don_gym.envs.clock import Clock
 from don_gym.envs.setup import Setup
 from don_gym.envs.stepping.batch import Batch
 from don_gym.envs.tasks import TASKS
+from don_gym.envs.tracking import output_names, wrap
 from don_gym.errors import positive, unknown
 from don_gym.systems.system import System
 
@@ -40,8 +41,10 @@ def _mean_step(clock: Clock) -> float:
     return float(np.mean(steps)) if steps else clock.typical
 
 
-def draw_frame(setup: Setup, state: np.ndarray, action: np.ndarray, t: float) -> np.ndarray:
-    """The picture (height, width, 3) of a state (n,) and a physical input (m,)."""
+def draw_frame(
+    setup: Setup, state: np.ndarray, action: np.ndarray, t: float, context: np.ndarray | None = None
+) -> np.ndarray:
+    """The picture (height, width, 3) of a state (n,), a physical input (m,) and optionally the context."""
     from don_gym.envs.tasks.canvas import Canvas
 
     model = setup.model
@@ -49,14 +52,24 @@ def draw_frame(setup: Setup, state: np.ndarray, action: np.ndarray, t: float) ->
     if setup.name:
         TASKS[setup.name].draw(canvas, state, action)
         return canvas.pixels()
-    starts, middle, reach = setup.rules.starts, *setup.domain()[:2, : len(state)]
-    known = np.isfinite(reach)
-    middle, reach = (
-        np.where(known, middle, starts.mean((0, 1))),
-        np.where(known, reach, np.ptp(starts, (0, 1)) + np.pi),
-    )
-    ranges = np.hstack([[middle - reach, middle + reach], setup.rules.action_limits])
-    canvas.gauges(model.state_names + model.action_names, np.append(state, action), ranges)
+    rules, names = setup.rules, output_names(model)
+    starts, (middle, reach, period) = rules.starts[..., : len(names)], setup.domain()[:, : len(names)]
+    known, turn = np.isfinite(reach), np.where(period > 0, period, 1)
+    middle = np.where(known, middle, starts.mean((0, 1)))
+    reach = np.where(known, reach, np.where(period > 0, period / 2, np.ptp(starts, (0, 1)) + np.pi))
+
+    def on_gauge(x: np.ndarray) -> np.ndarray:
+        return np.where(period > 0, middle + wrap(x - middle, period=turn), x)
+
+    values, marks = [on_gauge(state[: len(names)]), action], np.full(len(names), np.nan)
+    names, ranges = names + model.action_names, [[middle - reach, middle + reach], rules.action_limits]
+    if context is not None:
+        marks[list(rules.tracked)] = context[rules.context.setpoints]
+        names += getattr(model, "disturbance_names", ())
+        values.append(context[rules.context.disturbances])
+        ranges.append(rules.disturbance_limits)
+    marks = np.pad(on_gauge(marks), (0, len(names) - len(marks)), constant_values=np.nan)
+    canvas.gauges(names, np.hstack(values), np.hstack(ranges), marks.tolist())
     return canvas.pixels()
 
 
@@ -71,7 +84,7 @@ class Screen:
         """The current frame of one env of ``batch``."""
         if not batch.started:
             raise ResetNeeded("Call reset() before render().")
-        return draw_frame(self.setup, batch.state[env], batch.input[env], batch.time[env])
+        return draw_frame(self.setup, batch.state[env], batch.input[env], batch.time[env], batch.context[env])
 
     def show(self, frame: np.ndarray, dt: float) -> None:
         """Show ``frame`` a time ``dt`` after the last one, but never wait longer than a quarter second."""

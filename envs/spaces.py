@@ -61,12 +61,17 @@ class Spaces:
             )
             low, high = original.action_limits
             self._middle, self._gain = (high + low) / 2, 2 / np.where(high > low, high - low, 1)
-        self._vectors = _is_vector(self.action), _is_vector(self.observation)
+        self._vector_actions = _is_vector(self.action)
+        # The kernel has clipped its float32 values; in another precision they may round past a bound.
+        shown: Any = self.observation
+        self._cast_only = _is_vector(shown) and (
+            shown.dtype == np.float32 or not (shown.bounded_below | shown.bounded_above).any()
+        )
 
     def unit_actions(self, actions: Any, batch: tuple[int, ...] = ()) -> Any:
         """The kernel's actions, (k,) or (N, k), for one action or for a ``batch`` (N,) of them."""
         subject = "The actions" if batch else "The action"
-        if self.original and not self._vectors[0]:
+        if self.original and not self._vector_actions:
             unit = self.original.to_unit(actions)
             if unit.shape[:-1] != batch:
                 count = f"{batch[0]} values" if batch else "one value"
@@ -84,6 +89,6 @@ class Spaces:
         """The env's own observations, for the kernel's (..., k). They may share its memory."""
         if not self.original:
             return observations
-        if self._vectors[1] and self.observation.dtype == observations.dtype:
-            return observations
+        if self._cast_only:
+            return observations.astype(self.observation.dtype, copy=False)
         return self.original.observations.unflatten(observations)

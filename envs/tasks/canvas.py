@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,8 +32,8 @@ class Canvas:
         self._text("DeepONet" if learned else "True", topleft=(-0.94, 0.94))
         self._text(f"t = {t:.2f} s" if t == 0 or 0.01 <= t < 1e4 else f"t = {t:.3g} s", topright=(0.94, 0.94))
 
-    def _text(self, text: str, **anchor: Point) -> None:
-        image = self._font.render(text.replace("\0", ""), True, _INK)
+    def _text(self, text: str, font: pygame.font.Font | None = None, **anchor: Point) -> None:
+        image = (font or self._font).render(text.replace("\0", ""), True, _INK)
         self._surface.blit(image, image.get_rect(**{name: _pixel(point) for name, point in anchor.items()}))
 
     def line(self, start: Point, end: Point) -> None:
@@ -65,19 +66,30 @@ class Canvas:
     def gauges(
         self, names: Sequence[str], values: np.ndarray, ranges: np.ndarray, marks: Sequence[float] = ()
     ) -> None:
-        """A labelled bar for each value, over its range (2, k), with optional target marks."""
-        pitch = min(0.5, 1.6 / len(names))
+        """A labelled bar for each value, over its range (2, k), with target marks, NaN for none.
+
+        Many bars go into several columns.
+        """
+        columns = math.ceil(math.sqrt(len(names) / 8))
+        rows, stride = math.ceil(len(names) / columns), 1.8 / columns
+        pitch, length = min(0.5, 1.6 / rows), stride - 0.1
+        font, letters = (
+            pygame.font.Font(None, min(42, round(260 * pitch))),
+            max(4, round(length / min(pitch, 0.16) * 4) - 9),
+        )
 
         def place(value: float, i: int) -> float:
-            return -0.85 + 1.7 * float(np.clip((value - ranges[0, i]) / (np.ptp(ranges[:, i]) or 1), 0, 1))
+            return length * float(np.clip((value - ranges[0, i]) / (np.ptp(ranges[:, i]) or 1), 0, 1))
 
         for i, name in enumerate(names):
-            y = pitch * ((len(names) - 1) / 2 - i) - 0.08
-            self._text(f"{name} = {values[i]:.4g}", bottomleft=(-0.85, y + pitch / 6))
-            self.box((-0.85, y - pitch / 7), (0.85, y + pitch / 7), _FAINT)
-            self.box((-0.85, y - pitch / 7), (place(values[i], i), y + pitch / 7), self._colour)
-            if marks:
-                self.line((place(marks[i], i), y - pitch / 4), (place(marks[i], i), y + pitch / 7))
+            x, y = -0.85 + stride * (i // rows), pitch * ((rows - 1) / 2 - i % rows) - 0.08
+            label = name if len(name) <= letters else f"…{name[1 - letters :]}"
+            self._text(f"{label} = {values[i]:.4g}", font, bottomleft=(x, y + pitch / 6))
+            self.box((x, y - pitch / 7), (x + length, y + pitch / 7), _FAINT)
+            self.box((x, y - pitch / 7), (x + place(values[i], i), y + pitch / 7), self._colour)
+            if len(marks) and not math.isnan(marks[i]):
+                mark = x + place(marks[i], i)
+                self.line((mark, y - pitch / 4), (mark, y + pitch / 7))
 
     def pixels(self) -> np.ndarray:
         """The frame, (SIZE, SIZE, 3) uint8."""

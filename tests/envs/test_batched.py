@@ -1,5 +1,12 @@
 """The vector, SB3 and JAX forms against single envs."""
 
+import copy
+import itertools
+import multiprocessing
+import os
+import threading
+import warnings
+
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
@@ -66,6 +73,57 @@ def test_vector_env_equals_forked_workers(kwargs):
     )
     run_both(ours, theirs, 25)
     theirs.close()
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("feature", ["dt function", "step limit", "signals"])
+def test_vector_env_equals_single_envs_with(room, feature, mode):
+    env_id, kwargs = "DeepONetCartPole-v0", {"max_episode_steps": 14}
+    if feature == "dt function":
+        kwargs |= {"dt": lambda rng, t: rng.uniform(0.01, 0.03) + t / 9, "observe_dt": True, "horizon": 0.4}
+    elif feature == "signals":
+        task = don_gym.Task.track(room, {"x0": (0, 1)}, setpoint_hold=2, terminated=lambda x: x[0] > 0.7)
+        env_id, kwargs = "DeepONet-v0", {"model": room, "task": task, "noise": True, "sample_member": True}
+    ours = gym.make_vec(env_id, 19, autoreset_mode=mode, **kwargs)
+    run_both(ours, gym.make_vec(env_id, 19, "sync", vector_kwargs={"autoreset_mode": mode}, **kwargs))
+
+
+def test_threads_change_no_bit_and_survive_a_fork_a_copy_and_a_bad_action(room):
+    kwargs = {"model": room, "task": don_gym.Task.track(room, {"x0": (0, 1)}, horizon=5), "noise": True}
+    before = set(threading.enumerate())
+    ours, theirs = (
+        gym.make_vec("DeepONet-v0", 70, autoreset_mode="SameStep", threads=n, **kwargs) for n in (3, 1)
+    )
+    run_both(ours, theirs, 10)
+    action = np.zeros((70, 1))
+    with pytest.raises(don_gym.InputError, match="env 69"):
+        ours.step(np.vstack([action[1:], [np.nan]]))
+    expected = theirs.step(action)
+    assert_same(copy.deepcopy(ours).step(action), expected)
+    if hasattr(os, "fork"):
+        with warnings.catch_warnings(action="ignore"):  # JAX's threads, which the child does not use
+            child = multiprocessing.get_context("fork").Process(
+                target=lambda: assert_same(ours.step(action), expected), daemon=True
+            )
+            child.start()
+        child.join(60)
+        assert child.exitcode == 0
+    assert_same(ours.step(action), expected)
+    ours.close()
+    for thread in set(threading.enumerate()) - before:
+        thread.join(10)
+        assert not thread.is_alive()
+
+
+@pytest.mark.parametrize(("dt", "rate"), [(0.008, 125), ((0.1, 0.7), 2.5), (600, 20), ("function", 5)])
+def test_a_video_runs_at_the_mean_steps_pace(dt, rate):
+    steps = itertools.cycle([0.1, 0.3])
+    env = gym.make(
+        "DeepONetPendulum-v0",
+        dt=(lambda rng, t: next(steps)) if dt == "function" else dt,
+        render_mode="rgb_array",
+    )
+    assert env.metadata["render_fps"] == rate
 
 
 def test_each_env_takes_its_own_state_and_dt():
