@@ -2,22 +2,19 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
-
-from don_gym.data.record import record_of
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError, unknown, whole
-from don_gym.fitting.rollouts import fit_rollouts
-from don_gym.fitting.steps import Effort, fit_steps, sized_for
-from don_gym.fitting.verdict import doubts_about
+from don_gym.fitting.preparation import prepare
+from don_gym.fitting.procedure import Settings, fit_prepared
+from don_gym.progress import progress_bar
 from don_gym.reports.summary import verdict_in_words
+from don_gym.twins import learn_task
 
-SHORTEST_RUN = 5
+MOST_STATES, MOST_INPUTS = 64, 32
 
 
 def fit(
@@ -32,86 +29,79 @@ def fit(
     width: int | None = None,
     depth: int | None = None,
     iterations: int | None = None,
+    start: Surrogate | None = None,
     seed: int = 0,
     progress: bool | Literal["bar"] = True,
 ) -> Surrogate:
     """Learn the flow map of the system that made ``data``.
 
-    Logs, whose steps have ``run`` labels, are fitted on rollouts of many rows. Other data are fitted on
-    single steps, by Adam and then Levenberg-Marquardt, until the error on held-out stretches stops falling.
-    The result's ``held_out`` has that error, for a log beside two baselines, and a list of ``warnings``.
+    It starts from the best linear model, and adds structure and network for as long as the error on
+    held-out data falls. Logs, whose steps have ``run`` labels or show sensor noise, are fitted on rollouts of
+    many rows, and other data on single steps. The result's ``held_out`` has that error, for a log beside two
+    baselines, and the sentences ``found`` and ``warnings``. Data with rewards also give a twin of their env.
 
     Args:
-        angles: the states, by index or name, that are angles in radians.
+        angles: the states, by index or name, that are angles in radians. One that wraps is found
+            without this, in any unit.
         ignore: states that the dynamics do not depend on, such as a cart's position.
         mirror: build in that negating the state and the input negates the motion.
         history: for logs that measure only part of the state, how many past rows reveal the rest, or
-            "auto". The model gets as many hidden states as improve its held-out error.
+            "auto". The model gets the hidden states and dead times that improve its held-out error.
         members: how many networks to fit and average. Their disagreement is the model's uncertainty.
         form: "increment" predicts the change of the state, and "paper" the state itself.
         width, depth: of the branch net's hidden layers, if the size is not to follow from the data.
-        iterations: the most Levenberg-Marquardt iterations in each stage. On single steps, 0 leaves
-            Adam alone.
+        iterations: the most Levenberg-Marquardt iterations in each stage. 0 leaves Adam alone.
+        start: a model of the first steps of ``data``, to train on from, which is far quicker. It is chosen
+            anew if it is small and the steps have doubled, if other sizes are asked for, or for a log.
         progress: whether to show a bar and then the verdict, on standard error; "bar" shows the bar alone.
     """
     if not isinstance(data, Transitions):
         raise InputError(
             f"fit takes Transitions, as collect and read_log make them, not {type(data).__name__}."
         )
-    members, seed = whole("members", members), whole("seed", seed, 0)
+    states, inputs = len(data.state_names), len(data.input_names)
+    if states > MOST_STATES or inputs > MOST_INPUTS:
+        raise InputError(
+            f"fit takes up to {MOST_STATES} states and {MOST_INPUTS} inputs, but the data have {states} and "
+            f"{inputs}. Keep the columns that matter to the motion."
+        )
     architecture = Architecture(
-        states=len(data.state_names),
-        inputs=len(data.input_names),
+        states=states,
+        inputs=inputs,
         sensors=1 if data.offsets is None else data.offsets.shape[1],
         angles=_indices(angles, data.state_names),
         ignore=_indices(ignore, data.state_names),
         mirror=bool(mirror),
         form=form,
     )
-    size: dict[str, Any] = {
-        name: whole(name, value) for name, value in (("width", width), ("depth", depth)) if value is not None
-    }
-    if history is not None and history != "auto":
-        history = whole('history, unless it is "auto",', history)
-    if _is_log(data, history):
-        if form == "paper":
-            raise InputError(
-                "The paper's form is fitted to single steps, not to logs. Use the increment form."
-            )
-        if history is not None and members > 1:
-            raise InputError(
-                "history and members cannot be combined: separate fits give hidden states different meanings."
-            )
-        iterations = None if iterations is None else whole("For a log, iterations", iterations)
-        settings: dict[str, Any] = {"history": history, "size": size, "iterations": iterations}
-        model = fit_rollouts(
-            data, architecture, members=members, seed=seed, progress=bool(progress), **settings
-        )
-    else:
-        effort = Effort() if iterations is None else Effort(iterations=whole("iterations", iterations, 0))
-        architecture = replace(sized_for(data, architecture), **size)
-        model = fit_steps(data, architecture, effort, members=members, seed=seed, progress=bool(progress))
-    warnings = [*model.held_out.get("warnings", ()), *doubts_about(data)]
-    model = replace(model, held_out=model.held_out | {"warnings": warnings})
+    settings = Settings(
+        history=history if history in (None, "auto") else whole('history, unless it is "auto",', history),
+        members=whole("members", members),
+        width=None if width is None else whole("width", width),
+        depth=None if depth is None else whole("depth", depth),
+        iterations=None if iterations is None else whole("iterations", iterations, 0),
+        seed=whole("seed", seed, 0),
+    )
+    if start is not None:
+        _check_start(start, data)
+    with progress_bar("Fitting", 1, bool(progress)) as report:
+        model = fit_prepared(prepare(data, architecture, history is not None), settings, start, report)
+    if data.reward is not None:
+        model = learn_task(data, model, start=start)
     if progress and progress != "bar":
         print(verdict_in_words(model), file=sys.stderr)
     return model
 
 
-def _is_log(data: Transitions, history: int | str | None) -> bool:
-    """Whether to fit rollouts: on labelled runs, or for ``history`` on any steps that follow each other."""
-    if history is None and (data.run is None or data.offsets is not None):
-        return False
-    if data.offsets is not None:
-        raise InputError("history needs inputs that are held over each step, but these have sensor offsets.")
-    record = record_of(data)
-    chained = np.median(np.diff(record.runs).ravel()[record.run_of]) >= SHORTEST_RUN
-    if history is not None and not chained:
+def _check_start(start: Surrogate, data: Transitions) -> None:
+    if not isinstance(start, Surrogate):
+        raise InputError(f"start must be a model, as fit and load give, not {type(start).__name__}.")
+    own = start.state_names[: len(start.state_names) - start.hidden], start.input_names
+    if own != (data.state_names, data.input_names):
         raise InputError(
-            f"history needs runs of at least {SHORTEST_RUN} rows, in which each step starts where the one "
-            "before ended. Most of these steps stand alone."
+            f"start has the states {own[0]} and the inputs {own[1]}, but the data have {data.state_names} and "
+            f"{data.input_names}."
         )
-    return bool(chained)
 
 
 def _indices(picked: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:

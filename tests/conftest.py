@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,8 +10,10 @@ from scipy.linalg import expm
 
 import don_gym
 from don_gym.data.sampling import sample_steps, uniform
-from don_gym.deeponet.architecture import Architecture
-from don_gym.fitting.projection import Projection, project_steps
+from don_gym.data.sensors import to_profile
+from don_gym.deeponet.architecture import Architecture, Scaling
+from don_gym.fitting.assembly import architecture_of, weights_of
+from don_gym.fitting.field import empty_field
 from don_gym.systems import System
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
@@ -90,10 +93,42 @@ def duffing():
 
 
 @pytest.fixture(scope="session")
-def exact(duffing):
+def projected():
+    """Makes a model that takes each step of exact data whole: random smooth units, and least squares."""
+
+    def project(data, width, terms):
+        (count, n), m, longest = data.state.shape, len(data.input_names), data.dt.max()
+        shape, u = Architecture(n, m, 1 if data.offsets is None else data.offsets.shape[1]), data.inputs
+        if data.offsets is not None:
+            u = to_profile(u, data.offsets / data.dt[:, None], shape.sensors).reshape(count, -1)
+        free = np.outer([-np.inf, np.inf], np.ones(n))
+        field = empty_field(shape, np.ones(shape.features, bool), free, longest, terms)
+        if width:
+            field = field.widened(width, 1, np.random.default_rng(0))
+            field = replace(field, first=0.15 * field.first)
+        tau = (data.dt[:, None] / longest) ** np.arange(terms) @ field.trunk.T
+        design = (tau[:, :, None] * field.basis(data.state, u)[:, None]).reshape(count, -1)
+        out = np.linalg.lstsq(design, (data.next_state - data.state) / data.dt[:, None], rcond=1e-11)[0]
+        field = replace(field, out=out.T.reshape(field.out.shape))
+        a, ones = architecture_of(field, (), None, None), np.ones(shape.features)
+        scaling = Scaling(
+            0 * ones, ones, np.zeros(n), np.ones(n), data.state.std(axis=0), np.asarray(longest)
+        )
+        weights = {name: array[None] for name, array in weights_of(field, a).items()}
+        seen = np.hstack([data.state, u[:, :m]])
+        domain = np.array([seen.min(axis=0), seen.max(axis=0)])
+        return don_gym.Surrogate(
+            a, scaling, weights, data.state_names, data.action_names, domain, free, data.state[:256]
+        )
+
+    return project
+
+
+@pytest.fixture(scope="session")
+def exact(duffing, projected):
     """A model of the Duffing oscillator whose own error is far below that of any scheme under test."""
     rng = np.random.default_rng(0)
     data = sample_steps(
         duffing, uniform([(-1.5, 1.5)] * 2, 4000, rng), uniform([(-1, 1)], 4000, rng), 0.21, rng
     )
-    return project_steps(data, Architecture(2, 1, width=128, depth=1, trunk_width=20, basis=7), Projection())
+    return projected(data, 100, 7)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from don_gym.data.sensors import to_profile
 from don_gym.data.transitions import Transitions
 
 
@@ -14,7 +15,7 @@ class Record:
     """R rows of p outputs and m inputs, in runs that lie end to end.
 
     Attributes:
-        outputs: (R, p).
+        outputs: (R, p), NaN where a reading is missing.
         inputs: (R, m), each held until the next row.
         dt: (R,), the seconds until the next row; zero on a run's last row.
     """
@@ -47,6 +48,18 @@ class Record:
         """The usual time between two rows."""
         return float(np.median(self.dt[self.dt > 0]))
 
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """The outputs, with each missing reading interpolated within its run."""
+        missing = np.isnan(self.outputs)
+        filled = self.outputs.copy() if missing.any() else self.outputs
+        # A pause between runs that is longer than any of them keeps the interpolation to its own.
+        clock = self.clock + 1e3 * self.clock[-1] * self.run_of
+        for i in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
+            seen = ~missing[:, i]
+            filled[~seen, i] = np.interp(clock[~seen], clock[seen], self.outputs[seen, i])
+        return filled
+
     def pick(self, spans: np.ndarray) -> "Record":
         """The stretches (k, 2) as runs of their own."""
         rows = rows_of(spans)
@@ -58,19 +71,47 @@ class Record:
         """Without the jumps of angles that were logged within one turn. A period of 0 marks no angle."""
         outputs = self.outputs.copy()
         for i, period in enumerate(periods[: outputs.shape[1]]):
-            if period and np.ptp(outputs[:, i]) <= 1.05 * period:
-                for start, stop in self.runs:
-                    outputs[start:stop, i] = np.unwrap(outputs[start:stop, i], period=period)
+            seen = np.flatnonzero(np.isfinite(outputs[:, i]))
+            if period and len(seen) and np.ptp(outputs[seen, i]) <= 1.05 * period:
+                turns = np.append(0, np.cumsum(np.round(np.diff(outputs[seen, i]) / period)))
+                run = self.run_of[seen]
+                outputs[seen, i] -= period * (turns - turns[np.searchsorted(run, run)])
         return replace(self, outputs=outputs)
 
+    def every(self, stride: int) -> np.ndarray:
+        """Every ``stride``-th row of each run, and its last."""
+        return np.flatnonzero(
+            ((np.arange(len(self)) - self.runs[self.run_of, 0]) % stride == 0) | (self.dt == 0)
+        )
+
     def thinned(self, stride: int) -> "Record":
-        """Every ``stride``-th row and each run's last, with the inputs averaged in between."""
-        place = np.arange(len(self)) - self.runs[self.run_of, 0]
-        kept = np.flatnonzero((place % stride == 0) | (self.dt == 0))
+        """The rows of ``every``, which stand for the rest: the inputs are averaged from one to the next, and
+        each output is read off a parabola through the readings around it."""
+        kept = self.every(stride)
         dt, first = np.add.reduceat(self.dt, kept), self.inputs[0]
         # Measured from the first row, so that a constant input stays exactly constant.
         means = np.add.reduceat((self.inputs - first) * self.dt[:, None], kept) / np.where(dt, dt, 1)[:, None]
-        return Record(self.outputs[kept], np.where(dt[:, None] > 0, first + means, self.inputs[kept]), dt)
+        outputs, reach = self.filled[kept], np.arange(-stride + 1, stride)
+        own = self.runs[self.run_of[kept]]
+        inside = np.flatnonzero((kept + reach[0] >= own[:, 0]) & (kept + reach[-1] < own[:, 1]))
+        near = kept[inside, None] + reach
+        times = (self.clock[near] - self.clock[kept[inside], None]) / (stride * self.step)
+        shares = np.linalg.pinv(times[..., None] ** np.arange(3))[:, 0]
+        outputs[inside] += np.einsum("kr,krp->kp", shares, self.filled[near] - outputs[inside, None])
+        outputs[np.add.reduceat(np.isfinite(self.outputs), kept) == 0] = np.nan
+        return Record(outputs, np.where(dt[:, None] > 0, first + means, self.inputs[kept]), dt)
+
+    def delayed(self, delays: np.ndarray) -> "Record":
+        """With each input arriving late by its delay (m,). Before a run, it is taken to have been steady."""
+        inputs, begun = self.inputs.copy(), self.clock[self.runs[self.run_of, 0]]
+        span, first = np.where(self.dt, self.dt, self.step), self.runs[self.run_of, 0]
+        for i in np.flatnonzero(delays):
+            area = np.append(0, np.cumsum(self.inputs[:-1, i] * self.dt[:-1]))
+            ends = self.clock - delays[i] + np.array([0 * span, span])
+            areas = np.interp(np.maximum(ends, begun), self.clock, area)
+            areas += np.minimum(ends - begun, 0) * self.inputs[first, i]
+            inputs[:, i] = np.where(self.dt > 0, (areas[1] - areas[0]) / span, self.inputs[:, i])
+        return replace(self, inputs=inputs)
 
 
 def rows_of(spans: np.ndarray) -> np.ndarray:
@@ -89,13 +130,22 @@ def cut(spans: np.ndarray, pieces: np.ndarray) -> np.ndarray:
 
 
 def record_of(data: Transitions) -> Record:
-    """Chain steps into runs. One ends where the label changes, or the next step starts somewhere else."""
+    """Chain steps into runs. One ends where the label changes, or the next step starts somewhere else.
+
+    Inputs that vary inside a step are given as the branch net takes them.
+    """
     ends = (data.next_state[:-1] != data.state[1:]).any(axis=1)
     if data.run is not None:
         ends |= data.run[:-1] != data.run[1:]
     last = np.append(np.flatnonzero(ends), len(data) - 1)
+    outputs = np.insert(data.state, last + 1, data.next_state[last], axis=0)
+    if data.measured is not None:
+        outputs[~np.insert(data.measured[:, 0], last + 1, data.measured[last, 1], axis=0)] = np.nan
+    inputs = data.inputs
+    if data.offsets is not None:
+        inputs = to_profile(inputs, data.offsets / data.dt[:, None], inputs.shape[1]).reshape(len(data), -1)
     return Record(
-        np.insert(data.state, last + 1, data.next_state[last], axis=0),
-        np.insert(data.inputs, last + 1, data.inputs[last], axis=0),
+        outputs,
+        np.insert(inputs, last + 1, inputs[last], axis=0),
         np.insert(data.dt, last + 1, 0.0),
     )

@@ -1,196 +1,220 @@
-"""A small vector field: the rate ∂F/∂h at h = 0, which is all that a noisy log can pin down."""
+"""The network as the optimisers see it: in units where everything is about 1, and with a fixed trunk net."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
+from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from don_gym.data.record import Record
-from don_gym.deeponet.architecture import Architecture
-from don_gym.fitting.sensitivities import FAR, Plan, simulate
-from don_gym.fitting.survey import varies
+from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
+from don_gym.fitting.passes import FAR, Pass, Plan, roll
 
-_MIDPOINT = np.array([0, 0.5]), np.array([0, 1.0])
-_RK4 = np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The map from a log's units to the field's, in which everything is about 1.
-
-    Attributes:
-        center, spread: (p + m,), of the outputs and then the inputs. Angles stay in radians.
-        moving: (p + m,), false for a constant column.
-        pace: the unit of time, in seconds.
-    """
-
-    center: np.ndarray
-    spread: np.ndarray
-    moving: np.ndarray
-    pace: float
-
-    @classmethod
-    def of(cls, record: Record, architecture: Architecture, pace: float) -> "Units":
-        columns = np.hstack([record.outputs, record.inputs])
-        if architecture.mirror:
-            columns = np.vstack([columns, -columns])
-        moving = varies(columns)
-        center = np.where(moving, columns.mean(axis=0) * (not architecture.mirror), columns[0])
-        spread = np.where(moving, columns.std(axis=0), np.where(center, np.abs(center), 1.0))
-        center[architecture.periodic], spread[architecture.periodic] = 0.0, 1.0
-        return cls(center, spread, moving, pace)
-
-    def scaled(self, record: Record) -> Record:
-        columns = (np.hstack([record.outputs, record.inputs]) - self.center) / self.spread
-        outputs, inputs = np.split(columns, [record.outputs.shape[1]], axis=1)
-        return Record(np.ascontiguousarray(outputs), np.ascontiguousarray(inputs), record.dt / self.pace)
+TINY = 1e-5
+"""tanh(TINY·z) / TINY is z to ten digits, which lets tanh layers multiply."""
+_DENSE_OUTPUT = {
+    2: [[1, -1], [0, 1]],
+    4: [[1, -1.5, 2 / 3], [0, 1, -2 / 3], [0, 1, -2 / 3], [0, -0.5, 2 / 3]],
+}
+"""The weight of each stage of the midpoint and RK4 methods, in powers of the share of the step."""
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """dx/dt = linear·φ + outer·tanh(inner·φ) in ``Units``, with φ the branch net's features and a one.
+    """A branch net out·(φ, z), with φ the features and a one, and layers z ← tanh(layer·z)·(gate·φ).
 
-    Far from the data the tanh units level off, which leaves the linear part.
+    With several ``stages`` it gives dx/dt, and a step is one of the midpoint or RK4 method. With one it gives
+    the step's mean rate as a Chebyshev series of ``terms`` in h, which suits stiff systems.
 
     Attributes:
-        architecture: gives the features; its states are the p outputs and then the hidden ones.
-        linear, inner, outer: (n, features + 1), (units, features + 1) and (n, units).
-        moving: (p,), false for an output that is constant, whose rate stays zero.
+        shape: gives the features and the form. Its states are the p outputs and then the hidden ones.
+        out, gate, first, deeper: (n·terms, f + width), (f, width) twice, and (depth - 1, width + 1, width).
+        wired: (n, f + 1), on which features each rate depends directly, and in the last column whether on z.
+        shown: (f,), which features the layers may read. None of them means that their weights are fixed.
+        scale: (n,), the usual size of each rate.
         limits: (2, n), the hard stops, infinite where there is none.
-        step: the log's usual step, which sets how finely the field is integrated.
+        longest: the longest step; longer ones are split evenly.
     """
 
-    architecture: Architecture
-    linear: np.ndarray
-    inner: np.ndarray
-    outer: np.ndarray
-    moving: np.ndarray
+    shape: Architecture
+    out: np.ndarray
+    gate: np.ndarray
+    first: np.ndarray
+    deeper: np.ndarray
+    wired: np.ndarray
+    shown: np.ndarray
+    scale: np.ndarray
     limits: np.ndarray
-    step: float
-
-    @classmethod
-    def still(
-        cls, architecture: Architecture, moving: np.ndarray, limits: np.ndarray, step: float
-    ) -> "Field":
-        """The linear field in which nothing moves."""
-        n, columns = architecture.states, architecture.features + 1
-        weights = np.zeros((n, columns)), np.zeros((0, columns)), np.zeros((n, 0))
-        return cls(architecture, *weights, moving, limits, step)
+    longest: float
+    stages: int = 1
 
     @property
-    def outputs(self) -> int:
-        return len(self.moving)
+    def width(self) -> int:
+        return self.gate.shape[1]
 
     @property
-    def hidden(self) -> int:
-        return len(self.linear) - self.outputs
+    def terms(self) -> int:
+        return len(self.out) // len(self.scale)
 
     @property
+    def kind(self) -> str:
+        return "network" if self.width and self.shown.any() else "quadratic" if self.width else "linear"
+
+    @property
+    def weights(self) -> list[np.ndarray]:
+        return [self.out, self.gate, self.first, self.deeper]
+
+    @cached_property
     def flat(self) -> np.ndarray:
-        return np.concatenate([self.linear.ravel(), self.inner.ravel(), self.outer.ravel()])
+        return np.concatenate([part.ravel() for part in self.weights])
+
+    def parts(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Views of ``flat`` that are shaped like the weights."""
+        pieces = np.split(flat, np.cumsum([part.size for part in self.weights[:-1]]))
+        return [piece.reshape(part.shape) for piece, part in zip(pieces, self.weights, strict=True)]
 
     def with_flat(self, flat: np.ndarray) -> "Field":
-        linear, inner, outer = np.split(flat, np.cumsum([self.linear.size, self.inner.size]))
-        return replace(
-            self,
-            linear=linear.reshape(self.linear.shape),
-            inner=inner.reshape(self.inner.shape),
-            outer=outer.reshape(self.outer.shape),
+        out, gate, first, deeper = self.parts(flat)
+        return replace(self, out=out, gate=gate, first=first, deeper=deeper)
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """A mask of the flat weights that may change."""
+        free = np.ones(self.flat.size, bool)
+        (out, gate, first, _), f = self.parts(free), len(self.shown)
+        wired = self.wired.repeat(self.terms, axis=0)
+        out[:, :f], out[:, f:] = wired[:, :f], wired[:, f:]
+        out[:, :f] &= self.signs[-1] < 0 if self.shape.mirror else True
+        gate[:] = first[:] = self.shown[:, None]
+        return free
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """The usual size of each flat weight."""
+        unit = np.ones(self.flat.size)
+        self.parts(unit)[0][:] = self.scale.repeat(self.terms)[:, None]
+        return unit
+
+    @property
+    def signs(self) -> np.ndarray:
+        return np.array(
+            [np.ones(len(self.shown)), np.append(self.shape.mirror_signs, 1)][: 1 + self.shape.mirror]
         )
 
-    def column(self, state: int) -> int:
-        """Where a plain state is among the features."""
-        return 2 * len(self.architecture.periodic) + self.architecture.plain.index(state)
+    @property
+    def trunk(self) -> np.ndarray:
+        """τ, as coefficients (basis, powers) of h / longest."""
+        if self.stages > 1:
+            return np.array(_DENSE_OUTPUT[self.stages], float)
+        series = (Chebyshev.basis(j, (0, 1)).convert(kind=Polynomial).coef for j in range(self.terms))
+        return np.array([np.pad(row, (0, self.terms - len(row))) for row in series])
 
     @cached_property
     def plan(self) -> Plan:
-        a = self.architecture
-        signs = np.ones((1 + a.mirror, a.features + 1))
-        signs[1:, :-1] = a.mirror_signs
-        limits = np.outer([-FAR, FAR], np.ones(a.states))
-        limits[:, a.periodic] *= FAR
-        limits = np.where(np.isfinite(self.limits), self.limits, limits)
-        nodes, shares = _MIDPOINT if self.step < 0.04 else _RK4
+        a = self.shape
+        far = np.outer([-FAR, FAR], [FAR if i in (*a.angles, *a.ignore) else 1 for i in range(a.states)])
+        limits = np.array([far, np.where(np.isfinite(self.limits), self.limits, far)])
         return Plan(
-            np.ascontiguousarray(self.linear),
-            np.ascontiguousarray(self.inner),
-            np.ascontiguousarray(self.outer),
-            np.array(a.periodic, np.int64),
-            np.array(a.plain, np.int64),
-            signs,
-            limits,
-            nodes,
-            shares,
-            float(2.5 * self.step if self.step < 0.04 else min(1.5 * self.step, 0.55)),
+            *(np.ascontiguousarray(part, float) for part in self.weights),
+            *(np.array(picked, np.int64) for picked in (a.periodic, a.plain)),
+            *(self.signs, limits, np.array(STAGE_TIMES[self.stages]), self.trunk),
+            *(float(self.longest), int(a.form == "increment")),
         )
 
-    def advance(self, x: np.ndarray, u: np.ndarray, h: np.ndarray, plan: Plan | None = None) -> np.ndarray:
-        """The states (N, n) a time ``h`` (N,) after ``x`` (N, n), under the inputs ``u`` (N, m)."""
-        spans = 2 * np.arange(len(x))[:, None] + np.array([0, 2])
-        return simulate(plan or self.plan, np.array(x, order="C"), spans, u.repeat(2, 0), h.repeat(2))[1::2]
+    def with_plan_of(self, other: "Field") -> "Field":
+        """Share all of another field's plan but its weights, which spares an optimiser most of the set-up."""
+        vars(self)["plan"] = Plan(*self.weights, *other.plan[4:])
+        return self
 
-    def flow(self, x: np.ndarray, u: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """Like ``advance``, but integrated finely and past the hard stops."""
-        free = np.outer([-np.inf, np.inf], np.ones(len(self.linear)))
-        fine = self.plan._replace(limits=free, nodes=_RK4[0], shares=_RK4[1], longest=float(h.max() / 6))
-        return self.advance(x, u, h, fine)
+    def columns(self, state: int) -> list[int]:
+        """Where a state is among the features."""
+        a, turns = self.shape, len(self.shape.periodic)
+        if state in a.periodic:
+            return [a.periodic.index(state), turns + a.periodic.index(state)]
+        return [2 * turns + a.plain.index(state)] if state in a.plain else []
 
-    def with_hidden_state(self, rate: float, rng: np.random.Generator) -> "Field":
-        """One more hidden state, which decays at ``rate`` and is loosely coupled to the others at random."""
-        a = replace(self.architecture, states=self.architecture.states + 1)
-        at = a.features - a.inputs - 1
-        effect = 0.3 * rng.standard_normal(len(self.linear))
-        effect[: self.outputs] *= self.moving
-        row = 0.3 * rate * rng.standard_normal(a.features + 1)
-        row[at], row[-1] = -rate, 0.0
+    def without(self, state: int) -> "Field":
+        """With a state taken out of the features."""
+        gone, shape = self.columns(state), replace(self.shape, ignore=(*self.shape.ignore, state))
+        out, wired = (np.delete(part, gone, axis=1) for part in (self.out, self.wired))
+        gate, first, shown = (np.delete(part, gone, axis=0) for part in (self.gate, self.first, self.shown))
+        return replace(self, shape=shape, out=out, wired=wired, gate=gate, first=first, shown=shown)
+
+    def basis(self, x: Any, u: Any, weights: Any = None, xp: ModuleType = np) -> Any:
+        """(N, f + width), what the last layer sees of states (N, n) and inputs (N, m)."""
+        (_, gate, first, deeper), copies = weights or self.weights, []
+        for signs in self.signs:
+            phi = xp.concatenate([self.shape.encode(x, u, xp), xp.ones_like(x[:, :1])], axis=1)
+            phi = phi * signs.astype(phi.dtype)
+            gates = phi @ gate
+            z = xp.tanh(phi @ first) * gates
+            for layer in deeper:
+                z = xp.tanh(z @ layer[:-1] + layer[-1]) * gates
+            copies.append(xp.concatenate([phi, z], axis=1))
+        return (copies[0] - copies[1]) / 2 if self.shape.mirror else copies[0]
+
+    def simulate(self, record: Record, spans: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The states (T, n) over the ``spans`` (k, 2), end to end, from ``starts`` (k, n) on the inputs alone."""
+        states, nothing = np.empty((np.diff(spans).sum(), starts.shape[1])), np.empty((0, 0))
+        io = Pass(nothing, nothing, np.empty((0, 0, 0)), states)
+        return roll(self.plan, (record.outputs, record.inputs, record.dt), spans, starts, io).states
+
+    def widened(self, width: int, depth: int, rng: np.random.Generator) -> "Field":
+        """With new random units, as yet without effect. A network of one layer keeps its old ones."""
+        f, shown = len(self.shown), self.wired[:, :-1].any(axis=0) | self.shown
+        kept = self.width if self.kind == "network" and depth == 1 else 0
+        gate, first = rng.standard_normal((2, f, width)) * shown[:, None] / np.sqrt(shown.sum())
+        gate *= 0.3
+        gate[-1], first[-1] = 1.0, 0.7 * rng.standard_normal(width)
+        gate[:, :kept], first[:, :kept] = self.gate[:, :kept], self.first[:, :kept]
+        out = np.pad(self.out[:, : f + kept], ((0, 0), (0, width - kept)))
+        deeper = rng.standard_normal((depth - 1, width + 1, width)) / np.sqrt(width + 1)
+        return replace(self, out=out, gate=gate, first=first, deeper=deeper, shown=shown)
+
+    def with_products(self) -> "Field":
+        """A linear field with a fixed unit for the product of each pair of its features."""
+        used = np.flatnonzero(self.wired[:, :-2].any(axis=0))
+        left, right = (np.eye(len(self.shown))[:, used[side]] for side in np.triu_indices(len(used)))
+        out, deeper = (
+            np.pad(self.out, ((0, 0), (0, left.shape[1]))),
+            np.zeros((0, left.shape[1] + 1, left.shape[1])),
+        )
         return replace(
-            self,
-            architecture=a,
-            linear=np.vstack([np.insert(self.linear, at, effect, axis=1), row]),
-            inner=np.insert(self.inner, at, 0.0, axis=1),
-            outer=np.vstack([self.outer, np.zeros(len(self.inner))]),
-            limits=np.column_stack([self.limits, [-np.inf, np.inf]]),
+            self, out=out, gate=left / TINY, first=right * TINY, deeper=deeper, shown=self.shown & False
         )
 
-    def with_units(self, count: int, rng: np.random.Generator) -> "Field":
-        """With ``count`` more tanh units, as yet without effect."""
-        features = self.architecture.features
-        inner = rng.standard_normal((count, features + 1)) * np.append(np.full(features, features**-0.5), 0.8)
-        return replace(
-            self, inner=np.vstack([self.inner, inner]), outer=np.pad(self.outer, ((0, 0), (0, count)))
-        )
+    def fitted_to(self, basis: np.ndarray, targets: np.ndarray, ridge: float = 1e-9) -> "Field":
+        """With the last layer that best turns ``basis`` (N, terms·(f + width)) into ``targets`` (N, n)."""
+        gram, right = basis.T @ basis / len(basis), basis.T @ targets / len(basis)
+        out = np.zeros((len(self.scale), len(gram)))
+        for i, free in enumerate(self.parts(self.free)[0].reshape(out.shape)):
+            out[i, free] = np.linalg.solve(
+                gram[np.ix_(free, free)] + ridge * np.eye(free.sum()), right[free, i]
+            )
+        return replace(self, out=out.reshape(self.out.shape))
 
-    def decorrelated(self, states: np.ndarray, rows: np.ndarray) -> tuple["Field", np.ndarray]:
-        """Like ``whitened``, with hidden states that hold only what the outputs do not show.
+    def imitating(self, other: "Field", x: np.ndarray, u: np.ndarray) -> "Field":
+        """With the last layer that brings it closest to ``other`` at the states (N, n) and inputs (N, m)."""
+        rows = replace(self, scale=self.scale.repeat(self.terms), wired=self.wired.repeat(self.terms, axis=0))
+        return replace(self, out=rows.fitted_to(self.basis(x, u), other.basis(x, u) @ other.out.T, 1e-6).out)
 
-        It is the same field but at a hard stop, which now stops the hidden states' share of the output too.
-        """
-        a, p = self.architecture, self.outputs
-        shown = [i for i in a.plain if i < p and self.moving[i]]
-        centered = states[rows] - states[rows].mean(axis=0) * (not a.mirror)
-        share = np.linalg.lstsq(centered[:, shown], centered[:, p:])[0].T
-        linear, inner, outer, moved = self.linear.copy(), self.inner.copy(), self.outer.copy(), states.copy()
-        seen, hidden = ([self.column(i) for i in group] for group in (shown, range(p, a.states)))
-        for part in (linear, inner):
-            part[:, seen] += part[:, hidden] @ share
-        for part in (linear, outer):
-            part[p:] -= share @ part[shown]
-        moved[:, p:] -= states[:, shown] @ share.T
-        return replace(self, linear=linear, inner=inner, outer=outer).whitened(moved, rows)
 
-    def whitened(self, states: np.ndarray, rows: np.ndarray) -> tuple["Field", np.ndarray]:
-        """The same field and ``states`` (R, n), with hidden ones of zero mean and unit spread in ``rows``."""
-        a, p = self.architecture, self.outputs
-        hidden, columns = states[rows, p:], [self.column(i) for i in range(p, a.states)]
-        mean = hidden.mean(axis=0) * (not a.mirror)
-        values, vectors = np.linalg.eigh((hidden - mean).T @ (hidden - mean) / len(hidden))
-        root = vectors * np.sqrt(np.maximum(values, 1e-4)) @ vectors.T
-        linear, inner, outer = self.linear.copy(), self.inner.copy(), self.outer.copy()
-        for part in (linear, inner):
-            part[:, -1] += part[:, columns] @ mean
-            part[:, columns] = part[:, columns] @ root
-        for part in (linear, outer):
-            part[p:] = np.linalg.solve(root, part[p:])
-        moved = states.copy()
-        moved[rows, p:] = np.linalg.solve(root, (hidden - mean).T).T
-        return replace(self, linear=linear, inner=inner, outer=outer), moved
+def empty_field(
+    shape: Architecture, moving: np.ndarray, limits: np.ndarray, longest: float, terms: int
+) -> Field:
+    """The linear field in which nothing moves. ``moving`` marks the states and inputs that ever change."""
+    n, f = shape.states, shape.features + 1
+    used = np.concatenate([moving[shape.periodic * 2 + shape.plain], moving[n:], [True, True]])
+    weights = np.zeros((n * terms, f)), np.zeros((f, 0)), np.zeros((f, 0)), np.zeros((0, 1, 0))
+    return Field(shape, *weights, np.outer(moving[:n], used), np.zeros(f, bool), np.ones(n), limits, longest)
+
+
+def mean_field(fields: list[Field]) -> Field:
+    """One field whose rates are the mean of several that have one layer each."""
+    f = len(fields[0].shown)
+    out = np.hstack([sum(field.out[:, :f] for field in fields), *(field.out[:, f:] for field in fields)])
+    gate, first = (np.hstack([field.weights[i] for field in fields]) for i in (1, 2))
+    deeper = np.zeros((0, gate.shape[1] + 1, gate.shape[1]))
+    return replace(fields[0], out=out / len(fields), gate=gate, first=first, deeper=deeper)

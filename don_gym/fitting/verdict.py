@@ -1,96 +1,228 @@
-"""Whether a model fitted to a log deserves trust: its held-out error beside two plain baselines, in words."""
+"""Whether a model deserves trust: its held-out error beside two baselines, what was found, and warnings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from don_gym.data.record import Record
-from don_gym.data.transitions import Transitions
-from don_gym.deeponet.estimator import encode
-from don_gym.deeponet.open_loop import rmse
+from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.fitting.survey import varies
+from don_gym.fitting.inspection import varies
+from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.search import Candidate, Search, simplest
+from don_gym.fitting.structure import rate_pairs
+from don_gym.fitting.training import is_wide
+from don_gym.fitting.validation import free_run_errors, held_state
 
 CLEARLY = 0.97
 """A model beats a baseline when its error is below this share of the baseline's."""
 LUCK = 1.5
 """On one rollout, chance can move the logarithm of a ratio of errors by about this much."""
 FEW_ROWS = 30
+LONG_ROLLOUT = 3000
 
 
-def verdict(
-    model: Surrogate, record: Record, windows: np.ndarray, linear: np.ndarray, history: bool
+def judge(
+    model: Surrogate,
+    prepared: Prepared,
+    search: Search,
+    best: Candidate,
+    linear: Candidate | None,
+    history: int,
 ) -> dict[str, Any]:
-    """Score a model on ``windows`` (k, 2) that are new to it, on which a linear one scored ``linear``."""
-    first, last = windows[:, 0], windows[:, 1] - 1
-    error = rmse(model.step, record, windows, encode(model.step, model.encoder, record, first))
-    hold = rmse(lambda x, u, h: x, record, windows, record.outputs[first])
-    covered = np.zeros(len(record) + 1, int)
-    np.add.at(covered, first + 1, 1)
-    np.add.at(covered, last + 1, -1)
-    rows = int(np.count_nonzero(np.cumsum(covered)))
+    """A model's ``held_out`` field. ``best`` holds its versions that did not see the held-out data."""
+    p, found = prepared.shape.states, [*prepared.found, *_structure(model, prepared, best)]
+    spread, warnings = prepared.units.spread[:p], _divergence(model, prepared, history)
+    if search.single:
+        held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
+        held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()
+        return held_out | {"found": found, "warnings": warnings + _gaps(prepared)}
+    assert linear is not None
+    if prepared.shape.angles:  # the baseline gets no sines and cosines
+        plain = replace(search.still, shape=replace(search.still.shape, angles=(), periods=()))
+        hidden = len(linear.field.scale) - p
+        linear = search.lengthened(search.linear(hidden, linear.delays, plain))
+    # These errors are on the log's own rows, not on the averaged ones.
+    whole, kept = prepared.whole, prepared.whole.every(prepared.stride)
+    windows = [
+        np.column_stack([kept[fold.windows[:, 0]], kept[fold.windows[:, 1] - 1] + 1]) for fold in search.folds
+    ]
+
+    def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
+        record, squares = whole.delayed(candidate.delays), []
+        for estimate, part in zip(candidate.estimates, windows, strict=True):
+            noise = estimate.noise and estimate.noise._replace(sensor=estimate.noise.sensor * prepared.stride)
+            field = held_state(search.still) if still else estimate.field
+            squares.append(free_run_errors(field, noise, record, part, history)[0] ** 2)
+        return spread * np.sqrt(np.mean(squares, axis=0))
+
+    error, hold, every = rmse(best), rmse(best, still=True), np.vstack(windows)
+    rows, length = len(np.unique(rows_of(every + np.array([1, 0])))), np.mean(np.diff(every) - 1)
 
     def beaten_by(baseline: np.ndarray) -> str:
-        lost = varies(record.outputs) & (hold > 0) & ~(error < CLEARLY * baseline)
+        lost = search.moving & (hold > 0) & ~(error < CLEARLY * baseline)
         return ", ".join(name for name, bad in zip(model.state_names, lost, strict=False) if bad)
 
-    warnings = []
+    missing = _missing_memory(prepared, search, best) if history == 1 and np.any(error > 0.1 * hold) else ""
     if names := beaten_by(hold):
-        remedy = (
-            "Check the time column and the inputs"
-            if history
-            else "If part of the state is not measured, fit with --history auto"
-        )
+        cause = "" if missing else " " + _cause(model, error, search.moving)
         warnings.append(
-            f"The model predicts {names} no better than holding the last value. Do not rely on it. {remedy}."
+            f"The model predicts {names} no better than holding the last value. Do not rely on it.{cause}"
         )
     # Windows overlap, so it is the rows that say how many independent trials there were.
-    elif names := beaten_by(hold * np.exp(-LUCK * np.sqrt(np.mean(last - first) / rows))):
+    elif names := beaten_by(hold * np.exp(-LUCK * np.sqrt(length / rows))):
         warnings.append(
             f"The model beats holding the last value of {names} by so little, on {rows} held-out rows, that "
             "it may be chance. Log for longer."
         )
-    if names := beaten_by(linear):
-        remedy = "" if history else ", or part of its state is not measured (try --history auto)"
-        warnings.append(
-            f"The model does not beat a linear model on {names}. The system may be close to linear, "
-            f"or the log too short or noisy to show more{remedy}."
-        )
+    warnings += [missing] if missing else []
     if rows < FEW_ROWS:
         warnings.append(f"Only {rows} rows could be held out, so these errors are rough. Log for longer.")
     return {
-        "horizon": float(np.median(record.clock[last] - record.clock[first])),
-        "windows": len(windows),
+        "horizon": float(
+            np.median(whole.clock[every[:, 1] - 1] - whole.clock[every[:, 0]]) * prepared.units.pace
+        ),
+        "windows": len(every),
         "rows": rows,
         "rmse": error.tolist(),
         "hold_rmse": hold.tolist(),
-        "linear_rmse": linear.tolist(),
-        "warnings": warnings,
+        "linear_rmse": rmse(linear).tolist(),
+        "found": found,
+        "warnings": warnings + _gaps(prepared),
     }
 
 
-def doubts_about(data: Transitions) -> list[str]:
-    """Warnings about what the data cannot have taught any model."""
-    inputs = data.action.reshape(
-        data.action.size // max(1, len(data.action_names)) or 1, len(data.action_names)
+def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[str]:
+    field, names, given, found = best.field, model.state_names, prepared.shape, []
+    if field.kind != "network":
+        waves = ", with the angles' sines and cosines," * bool(given.periodic)
+        found.append(f"A {field.kind} model{waves} predicts as well as any network that was tried.")
+    found += [
+        f"{names[rate]} is the rate of change of {names[i]}, up to its unit." for i, rate in rate_pairs(field)
+    ]
+    if ignored := [names[i] for i in field.shape.ignore if i not in given.ignore]:
+        found.append(f"The motion does not depend on {', '.join(ignored)}.")
+    if field.shape.mirror and not given.mirror:
+        found.append("The motion is mirror-symmetric: negating the state and the input negates it.")
+    if hidden := len(field.scale) - given.states:
+        found.append(
+            f"{hidden} hidden state{'s' * (hidden > 1)} improve{'s' * (hidden == 1)} the predictions."
+        )
+    if best.delays.any():
+        found.append(
+            f"{_delays(prepared, best.delays)}, which {model.hidden - hidden} more hidden states carry."
+        )
+    if field.stages == field.terms == 1 and prepared.single and given.form == "increment":
+        found.append(
+            f"Every step took {model.max_step:.4g} s, so the model draws a straight line through shorter ones."
+        )
+    return found
+
+
+def _delays(prepared: Prepared, delays: np.ndarray) -> str:
+    late = zip(prepared.data.input_names, delays * prepared.units.pace, strict=True)
+    return " and ".join(f"{name} acts after a dead time of {delay:.3g} s" for name, delay in late if delay)
+
+
+def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
+    """A warning if a linear model with hidden states or dead time, which were not allowed, does clearly better."""
+    if is_wide(search.still) or search.readings < 60:
+        return ""
+    allowed = replace(
+        search,
+        history=int(np.clip(0.4 / search.record.step, 20, 200)),
+        folds=search.folds[:1],
+        iterations=search.budget(12),
     )
+    orders = allowed.linear_orders(2)
+    rival, own = orders[simplest(orders)], allowed.judged(best, best.estimates[:1])
+    # Hidden states also stand in for a filter of noise, and that is no reason to ask for them.
+    noise = best.estimates[0].noise
+    if rival.score > own.score - 0.3 or (
+        noise and np.all(best.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon
+    ):
+        return ""
+    cause = _delays(prepared, rival.delays) if rival.delays.any() else "part of the state is not measured"
+    return f"It seems that {cause}: a model with hidden states errs {1 - np.exp(rival.score - own.score):.0%} less. Fit with --history auto."
+
+
+def _cause(model: Surrogate, error: np.ndarray, moving: np.ndarray) -> str:
+    if np.all((2 * model.noise["sensor"] > error)[moving]):
+        return "The readings are mostly noise. Move the inputs further, or use a better sensor."
+    return "Something that the log does not hold seems to drive the system. Add it as an input or a disturbance, and check the time column."
+
+
+def _divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]:
+    """A warning if the model, run on the logged inputs alone, leaves the data far behind."""
+    r, p, units = prepared.logged, prepared.shape.states, prepared.units
+    if not prepared.chained or prepared.shape.sensors > 1:
+        return []
+    runs = r.runs[np.argsort(-np.diff(r.runs).ravel(), kind="stable")[:8]]
+    filled = units.center[:p] + units.spread[:p] * prepared.whole.filled
+    first = np.minimum(runs[:, 0] + history - 1, runs.sum(axis=1) // 2)
+    x = np.array(
+        [
+            model.warm_up(filled[a : b + 1], r.inputs[a : b + 1], r.clock[a : b + 1])
+            for a, b in zip(runs[:, 0], first, strict=True)
+        ]
+    )
+    low, high = np.nanmin(r.outputs, axis=0), np.nanmax(r.outputs, axis=0)
+    watched = [
+        i
+        for i in range(p)
+        if i not in (*model.architecture.angles, *model.architecture.ignore) and high[i] > low[i]
+    ]
+    stride = prepared.stride
+    for k in range(0, min(np.max(runs[:, 1] - 1 - first), LONG_ROLLOUT * stride), stride):
+        rows = np.minimum(first[:, None] + k + np.arange(stride), runs[:, 1:] - 1)
+        x = model.step(x, r.inputs[rows].mean(axis=1), r.dt[rows].sum(axis=1))
+        out = ~(np.abs(x[:, :p] - (low + high) / 2) < 5 * (high - low))[:, watched]
+        if out.any() or not np.isfinite(x).all():
+            name = model.state_names[watched[out.any(axis=0).argmax()] if out.any() else 0]
+            return [
+                f"On the logged inputs alone, the model diverges: {name} is far outside the data after "
+                f"{(k + stride) * r.step:.3g} s. Unless the system is unstable without its controller, use the model "
+                "only for shorter runs, or log more of its range."
+            ]
+    return []
+
+
+def _explained(inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(m,), the share of each input's variance that is a linear function of the states."""
+    inputs, states = inputs - inputs.mean(axis=0), states - states.mean(axis=0)
+    left = inputs - states @ np.linalg.lstsq(states, inputs)[0]
+    return 1 - np.sum(left**2, axis=0) / (np.sum(inputs**2, axis=0) + 1e-300)
+
+
+def _gaps(prepared: Prepared) -> list[str]:
+    """Warnings about what the data cannot have taught any model."""
+    data, r = prepared.data, prepared.whole
+    at, names = np.flatnonzero(r.dt > 0)[:50_000], np.array(data.input_names)
+    inputs, logged, y = r.inputs[at, : len(names)], prepared.logged.inputs[0], r.filled[at]
     moving = varies(inputs)
     warnings = [
-        f"The input {name} was never varied (always {inputs[0, i]:g}), "
-        "so the model knows nothing of its effect."
-        for i, name in enumerate(data.action_names)
-        if not moving[i]
+        f"The input {names[i]} was never varied (always {logged[i]:g}), so the model knows nothing of its effect."
+        for i in np.flatnonzero(~moving)
     ]
     if moving.sum() > 1:
-        names, together = np.array(data.action_names)[moving], np.corrcoef(inputs[:, moving].T)
         warnings += [
-            f"The inputs {names[i]} and {names[j]} always moved together, "
-            "so the model cannot tell their effects apart."
-            for i, j in np.argwhere(np.triu(np.abs(together) > 0.999, 1))
+            f"The inputs {names[moving][i]} and {names[moving][j]} always moved together, so the model cannot tell their effects apart."
+            for i, j in np.argwhere(np.triu(np.abs(np.corrcoef(inputs[:, moving].T)) > 0.999, 1))
         ]
-    changing = varies(np.vstack([data.state, data.next_state]))
+    if len(at) > 10 * y.shape[1] + 10:
+        # A controller sets its input by the state, or with integral action its input's change.
+        moves, changes = np.diff(inputs, axis=0), np.diff(y, axis=0)
+        same = np.diff(r.run_of[at]) == 0
+        tied = _explained(inputs, y) > 0.995
+        if same.sum() > 20 * y.shape[1] + 10:
+            tied |= _explained(moves[same], np.hstack([changes, y[1:]])[same]) > 0.99
+        warnings += [
+            f"The input {names[i]} followed the state throughout, as under feedback, so its effect cannot be told "
+            "from the system's own motion. Log again with the set point varied, or with a random signal added to it."
+            for i in np.flatnonzero((tied & moving)[: len(data.action_names)])
+        ]
     return warnings + [
-        f"The output {name} never changed (always {data.state[0, i]:g}), so the model holds it still."
+        f"The output {name} never changed (always {prepared.logged.filled[0, i]:g}), so the model holds it still."
         for i, name in enumerate(data.state_names)
-        if not changing[i]
+        if not prepared.units.moving[i]
     ]

@@ -1,6 +1,5 @@
 """Trains the baselines, which are any JAX function of their weights, on single steps."""
 
-import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +17,7 @@ from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.network import Weights
 from don_gym.errors import InputError
+from don_gym.fitting.second_order import levenberg_marquardt
 from don_gym.progress import Report, part_of
 
 FEWEST_STEPS = 8
@@ -190,20 +190,9 @@ def _adam(
 def _second_order(
     fitted: _LeastSquares, check: _LeastSquares, flat: np.ndarray, effort: Effort, report: Report
 ) -> np.ndarray:
-    if effort.iterations and not importlib.util.find_spec("don_gym.fitting.second_order"):
-        from don_gym.fitting import least_squares, optimisers
-
-        objective: Any = type(
-            "Errors", (), {"residual": fitted.errors, "jacobian": least_squares.Objective.jacobian}
-        )()
-        both = (least_squares.Problem(objective, flat, p.scaling, p.samples) for p in (fitted, check))
-        limits = {"iterations": effort.iterations, "patience": effort.patience}
-        return optimisers.levenberg_marquardt(*both, flat, np.random.default_rng(0), report, **limits).flat
     best, least = flat, check.mean_square(flat)
     mark, stalled, damping = least, 0, 1e-3
     for iteration in range(1, effort.iterations + 1):
-        from don_gym.fitting.second_order import levenberg_marquardt
-
         # A unit prior on the weights beside noise of the present error: strong on noisy data, nil on exact.
         # With more weights than data the training error vanishes, so the held-out one sets a floor.
         precision = np.full(len(flat), max(fitted.mean_square(flat), min(0.03 * least, 1.0)))

@@ -12,23 +12,22 @@ from safetensors.numpy import load_file, save_file
 
 import don_gym
 from don_gym import InputError
-from don_gym.data.sampling import sample_steps
-from don_gym.deeponet.architecture import Architecture
+from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.network import DeepONet, apply, initial_weights
 from don_gym.deeponet.storage import SHIPPED
-from don_gym.fitting.scaling import coverage, scaling_of
-from don_gym.fitting.steps import stack
 from don_gym.systems import CARTPOLE
 
 
 def random_model(seed, members=1, **shape):
     rng, architecture = np.random.default_rng(seed), Architecture(4, 1, **shape)
-    data = sample_steps(CARTPOLE, rng.uniform(-2, 3, (50, 4)), rng.uniform(-1, 2, (50, 1)), 0.1, rng)
-    weights = stack([initial_weights(architecture, rng) for _ in range(members)])
-    weights = {name: 2 * array for name, array in weights.items()}
-    return don_gym.Surrogate(
-        architecture, scaling_of(data, architecture), weights, **coverage(data, architecture)
-    )
+    drawn = [initial_weights(architecture, rng) for _ in range(members)]
+    weights = {name: 2 * np.stack([member[name] for member in drawn]) for name in drawn[0]}
+    center, width = rng.uniform([[-0.5], [1]], [[0.5], [3]], (2, architecture.features))
+    offset = rng.uniform(-1, 1, 4) * (architecture.form == "paper")
+    scaling = Scaling(center, width, offset, *rng.uniform(1, 3, (2, 4)), np.asarray(0.1))
+    box, free = np.array([[-2.0] * 4 + [-1], [3] * 4 + [2]]), np.outer([-np.inf, np.inf], np.ones(4))
+    names = CARTPOLE.state_names, CARTPOLE.action_names
+    return don_gym.Surrogate(architecture, scaling, weights, *names, box, free, rng.uniform(-2, 3, (50, 4)))
 
 
 def flax_members(model, x, u, h):

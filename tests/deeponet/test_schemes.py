@@ -4,10 +4,8 @@ from scipy.integrate import solve_ivp
 
 from don_gym import InputError, Tableau
 from don_gym.data.sampling import sample_steps
-from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.rollout import DivergenceError
 from don_gym.deeponet.schemes import method_of
-from don_gym.fitting.projection import Projection, project_steps
 from don_gym.studies.scores import held_response
 from don_gym.systems import System
 
@@ -133,11 +131,11 @@ def test_mistakes_in_a_rollout_are_named(exact):
         exact.rollout(START, np.zeros((7, 1)), [0, 1, 2, 3])
 
 
-def test_divergence_is_not_blamed_on_the_start():
+def test_divergence_is_not_blamed_on_the_start(projected):
     rng = np.random.default_rng(0)
     data = sample_steps(
         System(lambda x, u: (x[0],), ("x",)), rng.normal(size=(200, 1)), np.zeros((200, 0)), 1, rng
     )
-    growth = project_steps(data, Architecture(1, 0, width=1, depth=1), Projection())
+    growth = projected(data, 0, 5)
     with pytest.raises(DivergenceError, match="diverged at t = "):
         growth.rollout([1.0], None, np.arange(0, 2000, 50))

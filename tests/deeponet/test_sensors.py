@@ -5,8 +5,6 @@ from scipy.interpolate import lagrange
 
 from don_gym import InputError, Transitions
 from don_gym.data.sensors import part_of_profile, read_profile, to_profile
-from don_gym.deeponet.architecture import Architecture
-from don_gym.fitting.projection import Projection, project_steps
 from don_gym.studies.datasets import Dataset
 from don_gym.systems import PENDULUM
 
@@ -21,14 +19,14 @@ def lag(x, amplitude, phase, h, w=3):
 
 
 @pytest.fixture(scope="module")
-def models():
+def models(projected):
     rng, fitted = np.random.default_rng(0), {}
     x, amplitude, phase, h, w = rng.uniform([-1, 0, -np.pi, 0.001, 0], [1, 1, np.pi, 0.1, 3], (4000, 5)).T
     for k in (1, 2, 3):
         offsets = (np.arange(k) + rng.uniform(size=(4000, k))) / k * h[:, None]
         readings = amplitude[:, None] * np.sin(w[:, None] * offsets + phase[:, None])
         data = Transitions(x, readings[..., None], h, lag(x, amplitude, phase, h, w), offsets=offsets)
-        fitted[k] = project_steps(data, Architecture(1, 1, k, width=1, depth=1, basis=4), Projection())
+        fitted[k] = projected(data, 0, 4)
     return fitted
 
 

@@ -85,8 +85,8 @@ def test_a_model_with_hidden_states_serves_as_an_env(hidden_model):
 def test_the_verdict_sets_the_model_beside_its_baselines(hidden_model):
     held = hidden_model.held_out
     assert held["rmse"][0] < 0.05 * held["hold_rmse"][0]
-    assert warned(hidden_model, "does not beat a linear model")  # the system is linear
-    assert not warned(hidden_model, "holding")
+    assert held["rmse"][0] <= 1.05 * held["linear_rmse"][0]
+    assert any("A linear model" in sentence for sentence in held["found"]) and not held["warnings"]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -138,8 +138,7 @@ def test_what_cannot_be_fitted_is_refused(heater):
         (data, {"history": "all"}, "history"),
         (data, {"history": 0}, "history"),
         (data, {"form": "paper"}, "single steps"),
-        (data, {"history": 5, "members": 2}, "cannot be combined"),
-        (data, {"iterations": 0}, "at least 1"),
+        (data, {"iterations": -1}, "at least 0"),
         (data[:8], {}, "at least 12 rows"),
         (data[::2], {"history": "auto"}, "stand alone"),
         (steps(log.t, np.ones(60), log.u), {}, "never changed"),

@@ -1,19 +1,13 @@
 """Collecting transitions, and fitting to them."""
 
-import tracemalloc
-from dataclasses import dataclass
-
 import gymnasium as gym
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 import don_gym
 from don_gym import InputError, Transitions
-from don_gym.fitting.least_squares import Objective, Problem
-from don_gym.fitting.optimisers import levenberg_marquardt
 
 
 def test_collect_repeats_and_never_joins_episodes():
@@ -89,26 +83,3 @@ def test_fit_repeats_under_a_seed_and_leaves_out_clipped_steps(capsys):
 def test_a_bad_fit_is_named(options, cause):
     with pytest.raises(InputError, match=cause):
         don_gym.fit(Transitions(*linear_steps(5, 1, (0.1, 0.2))), **options)
-
-
-@dataclass(frozen=True)
-class Waves(Objective):
-    def residual(self, weights, context, sample):
-        return (jnp.sin(context * sample[0]) @ weights - sample[1])[None]
-
-
-def test_sampled_levenberg_marquardt_finds_the_least_squares_solution_in_bounded_memory():
-    rng, count, size = np.random.default_rng(0), 30_000, 200
-    x, y, frequencies = rng.uniform(0, np.pi, count), rng.normal(size=count), np.arange(1.0, size + 1)
-    with jax.enable_x64():
-        problem = Problem(Waves(), np.zeros(size), frequencies, (x, y))
-        tracemalloc.start()
-        result = levenberg_marquardt(
-            problem, problem, np.zeros(size), rng, lambda *_: None, iterations=5, prior=0
-        )
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    np.testing.assert_allclose(
-        result.flat, np.linalg.lstsq(np.sin(np.outer(x, frequencies)), y)[0], atol=1e-5
-    )
-    assert peak < 8 * count * size / 4

@@ -1,0 +1,160 @@
+"""AdamW in JAX, for networks too large for the normal equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from don_gym.data.record import Record
+from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
+from don_gym.fitting.field import Field, empty_field
+
+STRIDE = 50
+"""Steps in one compiled call. Batches are drawn in NumPy, so more data need no new compilation."""
+_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
+Loss = Callable[[Any, Any], jax.Array]
+
+
+@partial(jax.jit, static_argnums=0)
+def _steps(loss: Any, carry: Any, context: Any, batches: Any, rates: Any, decay: Any) -> Any:
+    def step(carry: Any, work: Any) -> tuple[Any, None]:
+        (weights, moments), (batch, rate) = carry, work
+        gradient = jax.grad(lambda weights: loss(weights, batch, *context))(weights)
+        direction, moments = _ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), moments)
+        return (jax.tree.map(lambda w, d: w - rate * (d + decay * w), weights, direction), moments), None
+
+    return jax.lax.scan(step, carry, (batches, rates))[0]
+
+
+def descend(
+    loss: Callable[..., jax.Array],
+    weights: Any,
+    batches: Callable[[int], Any],
+    rates: np.ndarray,
+    decay: float = 0.0,
+    context: tuple[Any, ...] = (),
+    report: Callable[[float], None] = lambda done: None,
+) -> Any:
+    """One step on ``loss(weights, batch, *context)`` at each of the learning ``rates``, in float32.
+
+    ``batches(k)`` draws k batches, along a leading axis. Equal losses share compiled code.
+    """
+    single = partial(jax.tree.map, lambda array: np.asarray(array, np.float32))
+    weights, context = single(weights), jax.device_put(single(context))
+    carry, rates = (weights, _ADAM.init(weights)), np.pad(rates, (0, -len(rates) % STRIDE))
+    for done in range(0, len(rates), STRIDE):
+        carry = _steps(loss, carry, context, *single((batches(STRIDE), rates[done : done + STRIDE], decay)))
+        report(done / len(rates))
+    return jax.tree.map(lambda array: np.asarray(array, float), carry[0])
+
+
+@dataclass(frozen=True)
+class _WindowLoss:
+    """The error of ``Problem`` on free runs, with a rounded absolute value in place of the square."""
+
+    shape: Architecture
+    stages: int
+    terms: int
+    pieces: int
+
+    def __call__(self, weights: Any, batch: Any, linear: Any, gains: Any, limits: Any, longest: Any) -> Any:
+        blank = empty_field(
+            self.shape, np.ones(self.shape.states + batch[1].shape[-1], bool), limits, 1.0, self.terms
+        )
+        field, n = replace(blank, stages=self.stages), self.shape.states
+        weights = [w * gain for w, gain in zip(weights, gains, strict=True)]
+        out, trunk = (linear + weights[0]).T, field.trunk.astype(np.float32)
+
+        def advance(x: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+            u, dt, target, weight = row
+            pieces = jnp.maximum(jnp.ceil(dt / longest - 1e-4), 1)[:, None]
+            h = dt[:, None] / pieces
+            tau = jnp.concatenate([(h / longest) ** k for k in range(trunk.shape[1])], axis=1) @ trunk.T
+            for piece in range(self.pieces):
+                slopes: list[jax.Array] = []
+                for time in STAGE_TIMES[self.stages]:
+                    at = x + time * longest * slopes[-1] if slopes else x
+                    slopes.append(field.basis(at, u, weights, jnp) @ out)
+                mean = jnp.sum(jnp.stack(slopes, axis=-1).reshape(len(x), n, -1) * tau[:, None], axis=-1)
+                x = x + (piece < pieces) * h * mean if self.shape.form == "increment" else mean
+            x = jnp.clip(x, limits[0], limits[1])
+            return x, (x[:, : target.shape[1]] - target) * weight
+
+        errors = jax.lax.scan(advance, batch[0], batch[1:])[1]
+        return jnp.mean(jnp.sqrt(errors**2 + KNEE**2))
+
+
+KNEE = 0.3
+"""Errors beyond this share of the first ones count in proportion, not by their square."""
+
+
+def train_wide(
+    field: Field,
+    record: Record,
+    starts: np.ndarray,
+    origins: np.ndarray,
+    chances: np.ndarray,
+    length: int,
+    rates: np.ndarray,
+    rng: np.random.Generator,
+    report: Callable[[float], None],
+) -> Field:
+    """Train on windows of ``length`` steps from the rows ``origins`` (k,), with the states ``starts`` (k, n).
+
+    ``chances`` (k,) say how often each is drawn. A window that meets the end of its run stops there.
+    """
+    f, p, size = len(field.shown), record.outputs.shape[1], max(32, BATCH // length)
+    pieces = int(np.clip(np.ceil(np.quantile(record.dt[origins], 0.99) / field.longest - 1e-4), 1, 4))
+
+    def windows(picked: np.ndarray) -> tuple[np.ndarray, ...]:
+        first = origins[picked][..., None, :]
+        rows = np.minimum(first + np.arange(length)[:, None], record.runs[record.run_of[first], 1] - 1)
+        dt = record.dt[rows]
+        live = np.cumprod((dt > 0) & (dt <= pieces * field.longest * (1 + 1e-4)), axis=-2)
+        targets = record.outputs[np.minimum(rows + 1, len(record) - 1)]
+        weight = live[..., None] * np.isfinite(targets)
+        if length == 1 and field.shape.form == "increment":
+            weight = weight * (usual / np.maximum(dt, 0.3 * usual))[..., None]
+        return starts[picked], record.inputs[rows], dt * live, np.nan_to_num(targets), weight / level
+
+    # The network's outputs and the errors are measured against what the linear part alone leaves unexplained.
+    usual, sample = (
+        record.dt[origins].mean(),
+        rng.choice(len(origins), min(2000, len(origins)), replace=False),
+    )
+    level = np.ones(p)
+    first = origins[sample]
+    spans = np.column_stack([first, np.minimum(first + length + 1, record.runs[record.run_of[first], 1])])
+    rows = np.diff(spans).ravel().cumsum() - 1
+    errors = field.simulate(record, spans, starts[sample])[rows, :p] - record.filled[spans[:, 1] - 1]
+    level = np.maximum(np.sqrt(np.mean(np.minimum(errors**2, 10), axis=0)), 1e-3 * usual * field.scale[:p])
+    if field.out[:, f:].any():
+        level = np.maximum(level, 0.3 * usual * field.scale[:p] * np.sqrt(length))
+    gain = field.scale.copy()
+    gain[:p] = np.minimum(
+        level / (usual * np.sqrt(length) if field.shape.form == "increment" else 1), gain[:p]
+    )
+    gains = [1.0 * part for part in field.parts(field.free)]
+    gains[0] *= gain.repeat(field.terms)[:, None]
+    # Weight decay pulls towards the linear model, and towards gates that are wide open.
+    linear = field.out * (np.arange(field.out.shape[1]) < f)
+    weights = [(field.out - linear) / gain.repeat(field.terms)[:, None], *field.weights[1:]]
+    cumulative = np.cumsum(chances) / np.sum(chances)
+
+    def batches(count: int) -> tuple[np.ndarray, ...]:
+        return windows(np.minimum(np.searchsorted(cumulative, rng.random((count, size))), len(origins) - 1))
+
+    loss = _WindowLoss(field.shape, field.stages, field.terms, pieces)
+    context = linear, gains, field.plan.limits[1], field.longest
+    weights = descend(loss, weights, batches, rates, DECAY, context, report)
+    out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
+    return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))
+
+
+BATCH = 256
+DECAY = 0.1

@@ -1,0 +1,136 @@
+"""What a log's past says about its future beyond the last row: hidden states, and dead time."""
+
+from dataclasses import replace
+from math import factorial
+
+import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
+
+from don_gym.data.record import Record, rows_of
+from don_gym.fitting.field import Field, empty_field
+
+MOST_ROWS = 6000
+
+
+def _means(columns: np.ndarray, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """(k, blocks, columns), the means between ``edges``, which count from each of the ``rows`` (k,)."""
+    sums = np.vstack([np.zeros(columns.shape[1]), np.cumsum(columns, axis=0)])
+    return np.diff(sums[rows[:, None] + edges], axis=1) / np.diff(edges)[:, None]
+
+
+def _edges(reach: int, count: int) -> np.ndarray:
+    """From 0 to ``reach``, ever further apart."""
+    return np.append(0, np.unique(np.round(np.geomspace(1, reach, count)))).astype(int)
+
+
+def _rows(record: Record, spans: np.ndarray, back: int, ahead: int) -> np.ndarray:
+    inner = spans + np.array([back, -ahead])
+    rows = rows_of(inner[inner[:, 1] > inner[:, 0]])
+    return rows[:: 1 + len(rows) // MOST_ROWS]
+
+
+def _fit(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    gram = design.T @ design
+    return np.linalg.solve(
+        gram + (1e-9 * np.trace(gram) / len(gram) + 1e-30) * np.eye(len(gram)), design.T @ targets
+    )
+
+
+def _reach(record: Record, spans: np.ndarray, paces: float) -> int:
+    lengths = np.diff(spans).ravel()
+    return int(max(1, min(max(paces / record.step, 12), np.median(lengths.repeat(lengths)) // 5)))
+
+
+def hidden_steps(record: Record, spans: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows (k,), and the states (2, k, p + h) at them and at the next ones, by subspace identification.
+
+    The hidden states are the combinations of past rows that best predict the future of the ``outputs`` (a
+    mask), given their present values and the inputs to come. They are in order of use, with unit spread.
+    """
+    y, u, reach = record.filled, record.inputs, _reach(record, spans, 2.0)
+    rows = _rows(record, spans, reach, reach + 1)
+    edges = _edges(reach, int(np.clip(len(rows) // (8 * (y.shape[1] + 2 * u.shape[1])), 2, 9)))
+
+    def blocks(columns: np.ndarray, at: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        return _means(columns, at, edges).reshape(len(at), (len(edges) - 1) * columns.shape[1])
+
+    past = [np.c_[blocks(np.hstack([y, u]), at, -edges[::-1]), np.ones(len(at))] for at in (rows, rows + 1)]
+    present = _fit(past[0], y[rows])
+    future = _fit(np.hstack([past[0], blocks(u, rows, edges)]), blocks(y[:, outputs], rows + 1, edges))[
+        : len(present)
+    ]
+    known = np.column_stack([present, np.eye(len(present))[-1]])
+    future -= known @ _fit(past[0] @ known, past[0] @ future)
+    _, sizes, directions = np.linalg.svd(past[0] @ future, full_matrices=False)
+    hidden = (future @ directions.T * np.sqrt(len(rows)) / (sizes + 1e-7 * sizes[0] + 1e-300))[
+        :, : len(sizes)
+    ]
+    return rows, np.array(past) @ np.hstack([present, hidden])
+
+
+def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """(m,), how long each input's latest values can be left out of a linear prediction at no cost."""
+    y, u, reach = record.filled, record.inputs, _reach(record, spans, 3.0)
+    rows, delays = _rows(record, spans, 2 * reach, 1), np.zeros(u.shape[1])
+    edges = -_edges(reach, 7)[::-1]
+    if len(rows) < 4 * len(edges) * (y.shape[1] + u.shape[1]):
+        return delays
+    targets = y[rows + 1][:, outputs]
+    for i in np.flatnonzero(np.ptp(u, axis=0)):
+        others = np.c_[
+            _means(np.c_[y, np.delete(u, i, 1)], rows + 1, edges).reshape(len(rows), -1), np.ones(len(rows))
+        ]
+        basis = np.linalg.svd(others, full_matrices=False)
+        basis = basis[0][:, basis[1] > 1e-7 * basis[1][0]]
+        rest, lags, costs = targets - basis @ (basis.T @ targets), _edges(reach, 30), []
+        for lag in lags:
+            own = _means(u[:, [i]], rows + 1 - lag, edges)[..., 0]
+            own -= basis @ (basis.T @ own)
+            costs.append(
+                len(rows) * np.log(np.mean((rest - own @ _fit(own, rest)) ** 2, axis=0) + 1e-14).sum()
+            )
+        alike = np.array(costs) <= min(costs) + 6 * outputs.sum() + 0.01 * (costs[-1] - min(costs))
+        if not alike[-1]:  # if it is, the input has no effect to speak of
+            delays[i] = lags[alike].max() * record.step
+    return delays
+
+
+def _pade(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, b and c of the strictly proper Padé approximation of a unit delay, with states of like size."""
+    k = np.arange(order + 1)
+    terms = [
+        [factorial(2 * order - 1 - j) * factorial(d) / (factorial(j) * factorial(d - j)) for j in k[: d + 1]]
+        for d in (order - 1, order)
+    ]
+    zeros, poles = np.array(terms[0]) * (-1.0) ** k[:-1], np.array(terms[1])
+    # In units of 1 / order, so that the companion form is well conditioned.
+    zeros, poles = zeros * float(order) ** k[:-1], poles * float(order) ** k
+    a, b = np.eye(order, k=1), np.eye(order)[-1]
+    a[-1] = -poles[:-1] / poles[-1]
+    root = np.linalg.cholesky(solve_continuous_lyapunov(a, -np.outer(b, b)))
+    root *= np.linalg.norm(np.linalg.solve(a @ root, b))
+    return order * np.linalg.solve(root, a @ root), order * np.linalg.solve(root, b), zeros / poles[-1] @ root
+
+
+def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
+    """A field that was fitted to delayed inputs, with ``order`` more hidden states to delay each itself."""
+    late, (a, b, c), old = np.flatnonzero(delays), _pade(order), field.shape
+    n, extra, m = old.states, order * len(late), old.inputs
+    shape, at = replace(old, states=n + extra), old.features - m
+    limits = np.hstack([field.limits, np.outer([-np.inf, np.inf], np.ones(extra))])
+    rates = np.zeros((extra, shape.features + 1 + field.width))
+    # The old features, as sums of the new ones.
+    reading = np.insert(np.eye(old.features + 1), [at] * extra, 0.0, axis=0)
+    for j, i in enumerate(late):
+        line = slice(at + j * order, at + (j + 1) * order)
+        reading[:, at + i], reading[line, at + i] = 0.0, c
+        rates[j * order : (j + 1) * order, line] = a / delays[i]
+        rates[j * order : (j + 1) * order, at + extra + i] = b / delays[i]
+    f = old.features + 1
+    out = np.vstack([np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]), rates])
+    quickest = np.abs(np.linalg.eigvals(a)).max() / delays[late].min()
+    longest = field.longest / np.ceil(field.longest * quickest / 1.2)
+    blank = empty_field(shape, np.ones(n + extra + m, bool), limits, longest, 1)
+    wired = blank.wired & np.append(field.wired.any(axis=1), np.ones(extra, bool))[:, None]
+    inner = {"gate": reading @ field.gate, "first": reading @ field.first, "deeper": field.deeper}
+    return replace(blank, out=out, wired=wired, shown=np.abs(reading) @ field.shown > 0, stages=4, **inner)

@@ -1,0 +1,208 @@
+"""Turns transitions into the rows that are fitted, and notes what it found in them on the way."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from don_gym.data.record import Record, record_of
+from don_gym.data.transitions import Transitions
+from don_gym.deeponet.architecture import Architecture
+from don_gym.errors import InputError
+from don_gym.fitting.field import Field, empty_field
+from don_gym.fitting.inspection import (
+    Units,
+    glitches_in,
+    hard_stops,
+    is_noisy,
+    period_of,
+    time_scales,
+    varies,
+)
+
+FEWEST_STEPS, FEWEST_ROWS, SHORTEST_RUN = 8, 12, 5
+ROWS_PER_PACE = 12
+"""A long log that is sampled more finely than this is averaged down."""
+MOST_STARTS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Data ready for a search.
+
+    Attributes:
+        shape: with the angles that were found.
+        logged: every row in physical units, with glitches missing and angles as they were logged.
+        whole: the same in ``units``, with angles unwrapped.
+        record: what is fitted: ``whole`` with every ``stride`` rows made one, or else ``single`` steps.
+        still: the linear field in which nothing moves.
+        limits: (2, p), the hard stops in physical units.
+        found: in sentences.
+    """
+
+    data: Transitions
+    shape: Architecture
+    logged: Record
+    whole: Record
+    record: Record
+    stride: int
+    single: bool
+    units: Units
+    still: Field
+    limits: np.ndarray
+    found: list[str]
+
+    @property
+    def chained(self) -> bool:
+        return _chained(self.whole)
+
+    def coverage(self, a: Architecture, states: np.ndarray | None) -> dict[str, Any]:
+        """The fields of a ``Surrogate`` that describe its data, given any ``states`` (R, n) with hidden ones."""
+        data, p, at = self.data, self.shape.states, self.logged.dt > 0
+        seen = self.logged.outputs[at if self.single else slice(None)]
+        states = np.zeros((1, p)) if states is None else states
+        columns = [*seen.T, *states[:, p:].T, *data.inputs.reshape(len(data) * a.sensors, a.inputs).T]
+        columns = [
+            np.append(c, -c if a.mirror else [])[np.isfinite(np.append(c, c if a.mirror else []))]
+            for c in columns
+        ]
+        domain = np.array(
+            [_arc(c, a.turns[i]) if i in a.periodic else (c.min(), c.max()) for i, c in enumerate(columns)]
+        ).T
+        domain[:, a.ignore] = [[-np.inf], [np.inf]]
+        if a.states == p:
+            states = (
+                seen[np.isfinite(seen).all(axis=1)]
+                if np.isfinite(seen).all(axis=1).any()
+                else self.logged.filled
+            )
+        starts = states[np.linspace(0, len(states) - 1, min(len(states), MOST_STARTS)).astype(int)]
+        starts[:, a.plain] = np.clip(starts[:, a.plain], *domain[:, a.plain])
+        names = [
+            name
+            for i in range(a.states + a.inputs)
+            if (name := f"hidden{i + 1}") not in data.state_names + data.input_names
+        ]
+        disturbances = self.logged.inputs[:, len(data.action_names) : a.inputs]
+        return {
+            "state_names": (*data.state_names, *names[: a.states - p]),
+            "action_names": data.action_names,
+            "disturbance_names": data.disturbance_names,
+            "disturbance_log": {"values": disturbances, "dt": self.logged.dt}
+            if data.disturbance_names
+            else {},
+            "units": data.units,
+            "hidden": a.states - p,
+            "domain": domain,
+            "limits": np.hstack([self.limits, np.outer([-np.inf, np.inf], np.ones(a.states - p))]),
+            "starts": starts,
+        }
+
+
+def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
+    """``history`` asks for a log."""
+    logged, found, p = record_of(data), [], shape.states
+    if history and (data.offsets is not None or not _chained(logged)):
+        raise InputError(
+            "history needs inputs that are held over each step, but these have sensor offsets."
+            if data.offsets is not None
+            else f"history needs runs of at least {SHORTEST_RUN} rows, in which each step starts where the one "
+            "before ended. Most of these steps stand alone."
+        )
+    if shape.form == "increment":
+        turns = np.array([period_of(logged, i) or turn for i, turn in enumerate(shape.turns)])
+        found += [
+            f"{data.state_names[i]} wraps around every {turns[i]:.6g}, so it was taken as an angle."
+            for i in np.flatnonzero(turns != shape.turns)
+        ]
+        shape = replace(shape, angles=tuple(np.flatnonzero(turns).tolist()), periods=tuple(turns[turns > 0]))
+    whole = logged.unwrapped(shape.turns)
+    single = not history and not (
+        data.offsets is None
+        and _chained(logged)
+        and (data.run is not None or (data.reward is None and shape.form == "increment" and is_noisy(whole)))
+    )
+    limits = np.outer([-np.inf, np.inf], np.ones(p)) if data.limits is None else data.limits
+    if single:
+        steps, stride = _steps(whole, limits), 1
+        units = Units.of(steps, shape, None)
+        record = units.scaled(steps)
+        rates = np.diff(record.filled, axis=0)[::2] / np.maximum(record.dt, 0.05 * record.dt.max())[::2, None]
+        scale = (
+            np.maximum(np.sqrt(np.mean(rates**2, axis=0)), 1e-9) if shape.form == "increment" else np.ones(p)
+        )
+    else:
+        _check_log(data, whole, shape)
+        if (glitches := glitches_in(whole)).any():
+            found.append(_glitches_in_words(glitches, logged, data.state_names))
+            logged = replace(logged, outputs=np.where(glitches, np.nan, logged.outputs))
+            whole = logged.unwrapped(shape.turns)
+        limits = hard_stops(whole, shape.angles) if data.limits is None else limits
+        times = time_scales(whole, shape.turns)
+        units, scale = Units.of(whole, shape, times.min()), np.clip(times.min() / times, 0.05, 1)
+        stride = int(np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // 1500)))
+        record = units.scaled(whole.thinned(stride) if stride > 1 else whole)
+    stops = (limits - units.center[:p]) / units.spread[:p]
+    still = replace(empty_field(replace(shape, periods=()), units.moving, stops, record.step, 1), scale=scale)
+    if single:  # a state that differs between episodes but never changes within one, such as a goal
+        still = replace(
+            still,
+            wired=still.wired & rates.any(axis=0)[:, None] if shape.form == "increment" else still.wired,
+        )
+    return Prepared(
+        data, shape, logged, units.scaled(whole), record, stride, single, units, still, limits, found
+    )
+
+
+def _chained(record: Record) -> bool:
+    return bool(np.median(np.diff(record.runs).ravel()[record.run_of]) >= SHORTEST_RUN)
+
+
+def _check_log(data: Transitions, whole: Record, shape: Architecture) -> None:
+    if shape.form == "paper":
+        raise InputError("The paper's form is fitted to single steps, not to logs. Use the increment form.")
+    if len(whole) < FEWEST_ROWS:
+        raise InputError(f"Fitting needs at least {FEWEST_ROWS} rows of a log, but there are {len(whole)}.")
+    if (never := np.isnan(whole.outputs).all(axis=0)).any():
+        raise InputError(f"{data.state_names[never.argmax()]} has no reading in any row.")
+    if not varies(whole.filled).any():
+        raise InputError(f"{', '.join(data.state_names)} never changed, so there is no motion to learn.")
+
+
+def _steps(record: Record, limits: np.ndarray) -> Record:
+    """Each step as a run of its own, if it shows the flow itself: not one that ends on a hard stop."""
+    at = np.flatnonzero((record.dt > 0) & np.isfinite(record.outputs).all(axis=1))
+    # Observations are often float32, and their limits with them.
+    reached, (low, high) = record.outputs[at + 1].astype(np.float32), limits.astype(np.float32)
+    stopped = (reached <= low) | (reached >= high)
+    # A state that is nearly always at a limit is a switch, not a stop.
+    at = at[~stopped[:, stopped.mean(axis=0) < 0.9].any(axis=1)]
+    if len(at) < FEWEST_STEPS:
+        raise InputError(
+            f"Fitting needs at least {FEWEST_STEPS} steps, but the data have {len(at)} usable ones."
+        )
+    return record.pick(np.column_stack([at, at + 2]))
+
+
+def _glitches_in_words(glitches: np.ndarray, logged: Record, names: tuple[str, ...]) -> str:
+    rows, columns = np.nonzero(glitches)
+    listed = ", ".join(
+        f"{names[i]} = {logged.outputs[row, i]:.4g} in row {row + 1}"
+        for row, i in zip(rows[:8], columns, strict=False)
+    )
+    count = (
+        "One reading was taken as a glitch"
+        if len(rows) == 1
+        else f"{len(rows)} readings were taken as glitches"
+    )
+    return f"{count} and left out: {listed}{', and more' * (len(rows) > 8)}."
+
+
+def _arc(angles: np.ndarray, turn: float) -> tuple[float, float]:
+    """The shortest arc that holds every angle, or no bound where they leave no gap worth the name."""
+    around = np.sort(np.mod(angles + turn / 2, turn)) - turn / 2
+    gaps = np.diff(around, append=around[0] + turn)
+    widest = int(gaps.argmax())
+    if gaps[widest] < 0.032 * turn:
+        return -np.inf, np.inf
+    return around[widest] + gaps[widest] - turn, around[widest]

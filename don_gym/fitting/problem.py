@@ -1,0 +1,199 @@
+"""The one problem that every fit solves: weighted errors along windows of rows, any of which may be missing.
+
+A window of two rows is a single step. In a longer one, the gain of an extended Kalman filter pulls the state
+towards each reading once it has been scored. That estimates hidden states, keeps noise out of the start, and
+holds unstable and chaotic systems near their data. The lower the gain, the longer the free runs being scored.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from don_gym.data.record import Record, rows_of
+from don_gym.fitting.field import Field
+from don_gym.fitting.passes import Pass, noise_ratios, roll
+
+JACOBIAN_ENTRIES = 2**23
+"""About the most entries of the Jacobian that exist at one time."""
+LEAST_VARIANCE = 1e-13
+
+
+class Noise(NamedTuple):
+    """What a filter assumes, in a field's units.
+
+    Attributes:
+        process, sensor: (n,) and (p,), the variances per unit of time and per reading.
+        horizon: about how long the filter lets the model run free; 0 if the variances are the likeliest.
+    """
+
+    process: np.ndarray
+    sensor: np.ndarray
+    horizon: float = 0.0
+
+    @classmethod
+    def over(cls, horizon: float, variance: np.ndarray, n: int, step: float) -> "Noise":
+        """For errors of ``variance`` (p,), with rows ``step`` apart."""
+        sensor = np.clip(variance, max(1e-4 * variance.max(), LEAST_VARIANCE), 1.0)
+        hidden = np.full(n - len(sensor), np.exp(np.log(sensor).mean()))
+        return cls(np.append(sensor, hidden) * step / max(horizon, step) ** 2, sensor, horizon)
+
+
+def filtered(
+    field: Field, record: Record, spans: np.ndarray, noise: Noise, transitions: bool = False
+) -> Pass:
+    """One pass of the filter over the ``spans`` (k, 2), from their first readings and zero hidden states."""
+    seen = 1.0 * np.isfinite(record.outputs[rows_of(spans)])
+    (rows, p), n = seen.shape, len(field.scale)
+    process = noise.process * field.wired.any(axis=1)
+    io = Pass(seen, np.zeros((rows, p)), np.zeros((rows, p, n)), np.empty((rows, n)), process, noise.sensor)
+    io = io._replace(transitions=np.zeros((rows * transitions, n, n)))
+    return roll(
+        field.plan, (record.outputs, record.inputs, record.dt), spans, starts_of(record, spans, n), io
+    )
+
+
+def starts_of(record: Record, spans: np.ndarray, n: int) -> np.ndarray:
+    starts = np.zeros((len(spans), n))
+    starts[:, : record.outputs.shape[1]] = record.filled[spans[:, 0]]
+    return starts
+
+
+def retuned(field: Field, record: Record, spans: np.ndarray, noise: Noise, rounds: int) -> Noise:
+    """``noise``, moved towards the errors that the field makes."""
+    n, rows = len(field.scale), rows_of(spans)
+    last = np.zeros(len(rows), bool)
+    last[np.cumsum(np.diff(spans).ravel()) - 1] = True
+    for _ in range(rounds):
+        io = filtered(field, record, spans, noise, transitions=not noise.horizon)
+        level = np.nan_to_num(
+            np.sum(io.errors**2, axis=0) / np.maximum(np.sum(io.weights > 0, axis=0), 1), nan=1e3
+        )
+        if noise.horizon:
+            noise = Noise.over(noise.horizon, noise.sensor * level, n, record.step)
+            continue
+        ratios = np.clip(noise_ratios(io, record.dt[rows], last), 0.03, 30)
+        sensor = np.clip(noise.sensor * ratios[n:], LEAST_VARIANCE, 1.0)
+        noise = Noise(np.clip(noise.process * ratios[:n], LEAST_VARIANCE, 1 / record.step), sensor)
+    return noise
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The errors of a field over the ``spans`` (k, 2) of a record, as a function of its free weights.
+
+    Attributes:
+        weights, gains: (T, p) and (T, p, n), as in ``Pass``; without gains the windows run free.
+        level: (p,), the RMSE that the weights are made for.
+    """
+
+    field: Field
+    record: Record
+    spans: np.ndarray
+    weights: np.ndarray
+    gains: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def of_steps(
+        cls, field: Field, record: Record, spans: np.ndarray, floor: np.ndarray | float = 0.0
+    ) -> "Problem":
+        """Single steps, each weighted by the field's error at steps of its length, taken as ``floor`` at least."""
+        dt, seen = record.dt[spans[:, 0]], np.isfinite(record.outputs[spans[:, 1] - 1])
+        reached = field.simulate(record, spans, record.filled[spans[:, 0]])[1::2]
+        squares = np.nan_to_num((reached - record.outputs[spans[:, 1] - 1]) / field.scale) ** 2
+        # The model's error grows with the step, and the sensors' noise does not.
+        long, sizes = dt > np.median(dt), np.maximum(dt, 0.05 * dt.max()) ** 2
+        if long.sum() > 20 and np.ptp(dt) > 0.5 * dt.max():
+            growth = (squares[long].mean(axis=0) + 1e-300) / (squares[~long].mean(axis=0) + 1e-300)
+            power = np.clip(np.log(growth) / np.log(sizes[long].mean() / sizes[~long].mean()), 0, 1)
+            sizes = sizes.mean() * (sizes[:, None] / sizes.mean()) ** power
+        else:
+            sizes = sizes[:, None]
+        variance = np.maximum(np.sum(squares / sizes, axis=0) / np.maximum(seen.sum(axis=0), 1), floor**2)
+        level = np.sqrt(np.maximum(variance, max(1e-4 * variance.max(), 1e-20)))
+        weights = np.zeros((2 * len(spans), len(level)))
+        weights[1::2] = seen / (np.sqrt(sizes) * level * field.scale)
+        return cls(field, record, spans, weights, np.empty((0, 0, 0)), level)
+
+    @classmethod
+    def of_log(
+        cls, field: Field, record: Record, spans: np.ndarray, noise: Noise, caution: float
+    ) -> "Problem":
+        """Stretches of a log under a filter's gains. Errors that neighbouring rows share count once."""
+        io = filtered(field, record, spans, noise)
+        errors, p = np.nan_to_num(io.errors), io.errors.shape[1]
+        block = int(np.clip(1 / record.step, 1, max(1, len(errors) // 8)))
+        sums = errors[: len(errors) // block * block].reshape(-1, block, p).sum(axis=1)
+        variance = np.mean(errors**2, axis=0)
+        shared = np.maximum(caution * np.mean(sums**2, axis=0) / block, np.maximum(variance, 1.0))
+        weights, gains = (np.nan_to_num(part) for part in (io.weights / np.sqrt(shared), io.gains))
+        level = np.sqrt(variance) / np.maximum(
+            np.median(io.weights, axis=0), io.weights.mean(axis=0) + 1e-300
+        )
+        return cls(field, record, spans, weights, gains, np.nan_to_num(level, nan=1.0))
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(self.field.free)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return starts_of(self.record, self.spans, len(self.field.scale))
+
+    @cached_property
+    def _single(self) -> int:
+        """1 if every other row only starts a single step, and so has no error."""
+        return int(not len(self.gains))
+
+    @property
+    def flat(self) -> np.ndarray:
+        """The free weights, in their usual units."""
+        return (self.field.flat / self.field.unit)[self.free]
+
+    def at(self, flat: np.ndarray) -> Field:
+        weights = self.field.flat.copy()
+        weights[self.free] = flat * self.field.unit[self.free]
+        return self.field.with_flat(weights).with_plan_of(self.field)
+
+    def _roll(self, field: Field, windows: slice, rows: slice, **derivatives: np.ndarray | int) -> Pass:
+        weights, r = self.weights[rows], self.record
+        io = Pass(
+            weights, np.zeros(weights.shape), self.gains[rows], np.empty((len(weights), len(field.scale)))
+        )
+        io = io._replace(**derivatives)  # type: ignore[arg-type]
+        return roll(field.plan, (r.outputs, r.inputs, r.dt), self.spans[windows], self._starts[windows], io)
+
+    def errors_of(self, field: Field) -> np.ndarray:
+        return self._roll(field, slice(None), slice(None)).errors[self._single :: 1 + self._single].ravel()
+
+    def residuals(self, flat: np.ndarray) -> np.ndarray:
+        return self.errors_of(self.at(flat))
+
+    def linearise(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The upper triangle of JᵀJ, Jᵀ·residuals, and J itself if it is small.
+
+        In a log, neighbouring rows of J are alike, so JᵀJ comes from a sample of them.
+        """
+        field, count, (rows, p) = self.at(flat), len(flat), self.weights.shape
+        stride = (
+            2 if self._single else int(max(1, min(rows * p // (6 * count), p * count // 300, rows // 600)))
+        )
+        gram, gradient = np.zeros((count, count), order="F"), np.zeros(self.free[-1] + 1)
+        gradient = np.zeros(field.out.size if len(gradient) <= field.out.size else field.flat.size)
+        ends = np.append(0, np.cumsum(np.diff(self.spans)))
+        chunks = np.unique(ends[:-1] * p * count // (stride * JACOBIAN_ENTRIES), return_index=True)[1]
+        for first, stop in zip(chunks, [*chunks[1:], len(self.spans)], strict=True):
+            jacobian = np.zeros(((ends[stop] - ends[first]) // stride * p, count))
+            part = slice(first, stop), slice(ends[first], ends[stop])
+            self._roll(field, *part, free=self.free, gradient=gradient, jacobian=jacobian, stride=stride)
+            gram = dsyrk(1.0 if self._single else stride, jacobian.T, 1.0, gram, overwrite_c=True)
+        unit = self.field.unit[self.free]
+        if whole := len(chunks) == 1 and (self._single or stride == 1):
+            jacobian *= unit
+        return gram * unit * unit[:, None], gradient[self.free] * unit, jacobian if whole else None
+
+    def with_field(self, field: Field) -> "Problem":
+        return replace(self, field=field)

@@ -1,0 +1,323 @@
+"""A whole fit: choose a model on held-out data, train it on every row, and make it a ``Surrogate``."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from don_gym.data.record import Record, rows_of
+from don_gym.deeponet.surrogate import Surrogate
+from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
+from don_gym.fitting.field import Field, mean_field
+from don_gym.fitting.memory import with_delay_lines
+from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.problem import Noise, filtered, retuned
+from don_gym.fitting.search import Candidate, Search
+from don_gym.fitting.second_order import Prior
+from don_gym.fitting.training import Estimate, cost_per_row, improve, improve_wide, is_wide, sample
+from don_gym.fitting.validation import FOLDS, Fold, evenly, log_folds, step_folds
+from don_gym.fitting.verdict import judge
+from don_gym.progress import Report
+
+MOST_HIDDEN = 8
+LAST_WORK = 2e10
+"""About how many multiplications the last stage may take, unless three iterations on all the rows need more."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As in ``fit``."""
+
+    history: int | Literal["auto"] | None
+    members: int
+    width: int | None
+    depth: int | None
+    iterations: int | None
+    seed: int
+
+
+def fit_prepared(
+    prepared: Prepared, settings: Settings, start: Surrogate | None, report: Report
+) -> Surrogate:
+    """See ``fit``."""
+    history, done = _history(prepared, settings.history), 0
+
+    def tried(status: str) -> None:
+        nonlocal done
+        done += 1
+        report(done / (done + 12), status)
+
+    search = _search(prepared, settings, -(-history // prepared.stride), tried)
+    # The matrices are small, so more threads only wait for each other.
+    with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
+        if start is not None and (fields := _continuable(start, prepared, settings)):
+            search, best, estimates = _continued(search, fields, start.recipe["samples"])
+            linear, searched = None, start.recipe["searched"]
+        else:
+            most = min(
+                MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25)
+            )
+            best, linear = search.choose(most, settings.members)
+            tried("training on all the rows")
+            estimates, searched = _members(search, best, settings.members), len(search.record.runs)
+        history = max(history, int(3 * best.delays.max(initial=0) / prepared.whole.step))
+        model = _surrogate(prepared, search, best, estimates, history)
+        held_out = judge(model, prepared, search, best, linear, history)
+    whole, data = prepared.logged, prepared.data
+    recipe: dict[str, Any] = {
+        "loss": "single steps" if search.single else "rollouts",
+        "kind": best.field.kind,
+    }
+    if search.single:
+        recipe |= {"samples": len(search.record.runs), "searched": searched}
+    else:
+        recipe |= {
+            "rows": len(whole),
+            "rows_fitted": len(whole),
+            "runs": len(whole.runs),
+            "history": history if model.hidden else None,
+        }
+    recipe |= {
+        "dt": whole.step,
+        "span": float(data.dt.sum()),
+        "evenly_spaced": bool(np.ptp(data.dt) < 1e-6 * whole.step),
+    }
+    return replace(
+        model, held_out=held_out, recipe=recipe | {"iterations": settings.iterations, "seed": settings.seed}
+    )
+
+
+def _history(prepared: Prepared, history: int | str | None) -> int:
+    """For "auto", enough rows to see the outputs move through their noise, but a small part of a run."""
+    if not isinstance(history, str):
+        return history or 1
+    whole = prepared.whole
+    return int(
+        max(
+            2,
+            min(
+                np.clip(0.4 / whole.step, 50, 1000), np.median(np.diff(whole.runs).ravel()[whole.run_of]) // 3
+            ),
+        )
+    )
+
+
+def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -> Search:
+    record, rng, s = prepared.record, np.random.default_rng(settings.seed), settings
+    # Few data need several folds to tell a gain from luck, and can afford them.
+    size = len(record) * (record.outputs.shape[1] + 1) / (1 + prepared.single)
+    count = int(np.clip((400 if prepared.single else 12_000) // size, 1, FOLDS))
+    count = min(count, 1 + (s.iterations or 99) // 10, 1 if prepared.single and s.width else FOLDS)
+    folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
+    given = s.width, s.depth, s.iterations
+    return Search(
+        record, folds, prepared.still, prepared.single, history, prepared.units.symmetric, *given, rng, report
+    )
+
+
+def _continuable(start: Surrogate, prepared: Prepared, settings: Settings) -> list[Field]:
+    """The members of ``start``, if they can go on as they are. Small ones are chosen anew on twice the data."""
+    a, still, steps = start.architecture, prepared.still, len(prepared.record.runs)
+    shape = prepared.shape
+    asked = settings.members, settings.width or a.width, settings.depth or a.depth
+    if not prepared.single or "searched" not in start.recipe or asked != (start.members, a.width, a.depth):
+        return []
+    if (a.periods, a.angles, a.form, a.sensors) != (shape.periods, shape.angles, shape.form, shape.sensors):
+        return []
+    if not set(a.ignore) >= set(shape.ignore):
+        return []
+    stops = still.limits
+    fields = fields_of(start, still.shape, prepared.units, stops)
+    if fields and not is_wide(fields[0]):
+        if steps >= 2 * start.recipe["searched"]:
+            return []
+        if a.mirror < shape.mirror or a.mirror > prepared.units.symmetric:
+            return []
+        shape = replace(still.shape, ignore=a.ignore, mirror=a.mirror)
+        fields = fields_of(start, shape, prepared.units, stops)
+    elif a.mirror != still.shape.mirror:
+        return []
+    moving = still.wired.any(axis=1)[:, None]
+    return [replace(field, scale=still.scale, wired=field.wired & moving) for field in fields]
+
+
+def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search, Candidate, list[Estimate]]:
+    """Train on, with an effort that follows the new steps. Only they can be held out, as the rest were fitted."""
+    steps, rng = search.record.runs, search.rng
+    fresh = len(steps) - known if known < len(steps) else len(steps)
+    held = np.zeros(len(steps), bool)
+    held[len(steps) - 1 - rng.choice(fresh, max(1, min(fresh // 10, 500)), replace=False)] = True
+    search, estimates = replace(search, folds=[Fold(steps[~held], steps[held])]), []
+    for field in fields:
+        if is_wide(field) or search.iterations == 0:
+            count, newest = int(np.clip(fresh / 2, 200, 3000)), fresh - held.sum()
+            estimates.append(
+                improve_wide(
+                    Estimate(field), search.record, steps[~held], count, 2e-3, rng, lambda _: None, newest
+                )
+            )
+        else:
+            spans = sample(field, search.record, rng.permutation(steps[~held]), True)
+            estimates.append(
+                improve(Estimate(field), search.record, spans, search.budget(18), 0.03, settle=True)
+            )
+    best = search.judged(
+        Candidate([], search.record, np.zeros(search.record.inputs.shape[1]), np.empty(0), np.inf),
+        estimates[:1],
+    )
+    if not is_wide(fields[0]) and search.iterations != 0:
+        estimates = [improve(estimate, search.record, steps, search.budget(4)) for estimate in estimates]
+    return search, best, estimates
+
+
+def _members(search: Search, best: Candidate, count: int) -> list[Estimate]:
+    """The chosen kind of model, ``count`` times, from all the rows."""
+    record, rng, lead = best.record, search.rng, best.estimates[0]
+    field, runs = lead.field, best.record.runs
+    first_order = is_wide(field) or search.iterations == 0
+    each = (
+        len(record)
+        / (1 + search.single)
+        * (cost_per_row(field, record) + search.single * len(search.moving) * field.free.sum() ** 2 / 20)
+    )
+    iterations = search.budget(int(np.clip(LAST_WORK / each, 3, 24)))
+
+    def on_all(estimate: Estimate, spans: np.ndarray = runs) -> Estimate:
+        if not first_order:
+            return improve(estimate, record, spans, iterations)
+        if field.kind == "network":
+            return improve_wide(estimate, record, spans, max(200, lead.steps // 8), 5e-4, rng, lambda _: None)
+        return (
+            replace(search, folds=[Fold(spans, search.folds[0].windows)])
+            .regressed(field, best.delays)
+            .estimates[0]
+        )
+
+    if field.kind != "network":
+        # With nothing random in them, members can only differ in their data.
+        blocks = evenly(runs, len(record) - 1) if not search.single else runs
+        shares = rng.permutation(len(blocks)) % max(count, FOLDS)
+        return [on_all(lead, blocks[shares != i] if count > 1 else runs) for i in range(count)]
+    if (
+        count == 1
+        and len(best.estimates) > 1
+        and not (search.single or first_order or search.width or search.depth)
+    ):
+        return [_pooled(best, iterations)]
+    estimates, (x, u) = [on_all(lead)], search.points(best)
+    for _ in range(count - 1):
+        # New random units that imitate the first member give its hidden states the same meaning.
+        fresh = replace(field, shown=field.shown & False).widened(field.width, 1 + len(field.deeper), rng)
+        estimate = lead.changed(fresh.imitating(field, x, u) if not first_order else fresh)
+        if first_order:
+            estimate = improve_wide(estimate, record, runs, max(lead.steps, 600), 5e-3, rng, lambda _: None)
+        else:
+            spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
+            estimate = on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
+        estimates.append(estimate)
+    return estimates
+
+
+def _pooled(best: Candidate, iterations: int) -> Estimate:
+    """The mean of the folds' networks. They agree on the log, and stray in different directions off it."""
+    fields = _alike([estimate.field for estimate in best.estimates])
+    mean = mean_field(fields)
+    fixed = replace(mean, shown=mean.shown & False)
+    flat = (fixed.flat / fixed.unit)[fixed.free]
+    prior = Prior(flat, 0.03 + 0 * flat, np.zeros(len(flat), int), 1e-3 + 0 * flat, 0.3 + 0 * flat)
+    found = improve(
+        Estimate(fixed, best.estimates[0].noise, prior), best.record, best.record.runs, min(iterations, 12)
+    )
+    return found.changed(replace(found.field, shown=mean.shown))
+
+
+def _alike(fields: list[Field]) -> list[Field]:
+    """All with the finest of their integrators."""
+    stages, longest = max(field.stages for field in fields), min(field.longest for field in fields)
+    return [replace(field, stages=stages, longest=longest) for field in fields]
+
+
+def _coarser(field: Field, x: np.ndarray, u: np.ndarray, step: float) -> Field:
+    """With the longest step that follows the same flow, so that an env covers many rows of a log at once."""
+    spans = 2 * np.arange(len(x))[:, None] + np.array([0, 2])
+    for factor in (16, 8, 4, 2) if field.stages > 1 else ():
+        long = replace(field, stages=4, longest=factor * field.longest)
+        for h in (long.longest, 0.4 * long.longest, step):
+            steps = Record(x.repeat(2, axis=0), u.repeat(2, axis=0), np.tile([h, 0], len(x)))
+            fine, coarse = (model.simulate(steps, spans, x)[1::2] for model in (field, long))
+            if not (np.std(coarse - fine, axis=0) <= 2e-3 * np.std(fine - x, axis=0)).all():
+                break
+        else:
+            return long
+    return field
+
+
+def _surrogate(
+    prepared: Prepared, search: Search, best: Candidate, estimates: list[Estimate], history: int
+) -> Surrogate:
+    units, p, record, noise = prepared.units, prepared.shape.states, search.record, estimates[0].noise
+    fields, states, encoder = _alike([estimate.field for estimate in estimates]), None, {}
+    if noise is None:
+        likeliest = Noise(
+            np.mean(best.errors[:, 0] ** 2, axis=0) / record.dt[record.dt > 0].mean(), np.zeros(p)
+        )
+    else:
+        whole, field = prepared.whole.delayed(best.delays), fields[0]
+        rows = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
+        likeliest = retuned(field, whole, evenly(whole.runs, rows), noise._replace(horizon=0.0), 25)
+        # The filter that served in training, for the log's own rate of rows.
+        noise = noise._replace(sensor=noise.sensor * prepared.stride) if noise.horizon else likeliest
+        if best.delays.any():
+            order = _delay_order(search, best)
+            fields = [with_delay_lines(field, best.delays, order) for field in fields]
+            extra = (0, len(fields[0].scale) - len(field.scale))
+            noise, likeliest = (n._replace(process=np.pad(n.process, extra)) for n in (noise, likeliest))
+        spans = evenly(record.runs, 6000)
+        states = filtered(fields[0], record, spans, noise).states
+        some = np.linspace(0, len(states) - 1, 200).astype(int)
+        coarse = _coarser(fields[0], states[some], record.inputs[rows_of(spans)[some]], prepared.whole.step)
+        fields = [replace(field, stages=coarse.stages, longest=coarse.longest) for field in fields]
+    a = architecture_of(fields[0], prepared.shape.periods, search.width, search.depth)
+    center, spread = state_units(units, p, a.states)
+    if noise is not None and states is not None and a.states > p:
+        covariance = np.cov(states.T) + 1e-4 * np.eye(a.states)
+        # The filter is linear, so it must take an angle from the first row, however many turns away that is.
+        for i in (*a.angles, *a.ignore):
+            covariance[i], covariance[:, i], covariance[i, i] = 0, 0, 100.0
+        encoder = {
+            "mean": center + spread * states.mean(axis=0),
+            "covariance": np.outer(spread, spread) * covariance,
+            "noise": spread[:p] * np.sqrt(noise.sensor),
+            "drift": spread**2 * noise.process / units.pace,
+            "rows": np.array(history),
+        }
+    members, moving = [weights_of(field, a) for field in fields], fields[0].wired.any(axis=1)
+    return Surrogate(
+        a,
+        scaling_of(fields[0], units, prepared.logged.filled.std(axis=0)),
+        {name: np.stack([member[name] for member in members]) for name in members[0]},
+        encoder=encoder,
+        noise={
+            "process": np.diag(moving * spread**2 * likeliest.process / units.pace),
+            "sensor": (moving * spread)[:p] * np.sqrt(likeliest.sensor),
+        },
+        **prepared.coverage(a, None if states is None else center + spread * states),
+    )
+
+
+def _delay_order(search: Search, best: Candidate) -> int:
+    """The fewest states for each dead time with which the model predicts nearly as well as with the exact one."""
+    scores = []
+    for order in range(1, 9):
+        fields = [with_delay_lines(e.field, best.delays, order) for e in best.estimates]
+        pad = (0, len(fields[0].scale) - len(best.field.scale))
+        noises = [e.noise and e.noise._replace(process=np.pad(e.noise.process, pad)) for e in best.estimates]
+        longer = replace(search, history=max(search.history, int(3 * best.delays.max() / search.record.step)))
+        scores.append(
+            longer.judged(replace(best, record=search.record), list(map(Estimate, fields, noises))).score
+            + 0.02 * order
+        )
+        if scores[-1] - 0.02 * order < best.score + 0.02:
+            break
+    return int(np.argmin(scores)) + 1

@@ -1,0 +1,120 @@
+"""Levenberg-Marquardt, under Gaussian priors whose strengths follow from the data by MacKay's evidence rule."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg.lapack import dtrtri
+
+from don_gym.fitting.field import Field
+
+
+class LeastSquares(Protocol):
+    def residuals(self, flat: np.ndarray) -> np.ndarray: ...
+
+    def linearise(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The upper triangle of JᵀJ, Jᵀ·residuals, and J if it can be had."""
+
+
+class Iterate(NamedTuple):
+    flat: np.ndarray
+    cost: float
+    damping: float
+    curvature: np.ndarray
+    """The upper triangle of JᵀJ before the step."""
+
+
+def levenberg_marquardt(
+    problem: LeastSquares,
+    flat: np.ndarray,
+    precision: np.ndarray,
+    damping: float = 1e-3,
+    center: np.ndarray | float = 0.0,
+) -> Iterator[Iterate]:
+    """Steps that lower |residuals|² + precision·(flat - center)², for as long as there is one.
+
+    Where the problem gives its Jacobian, geodesic acceleration bends each step along the valley's floor.
+    """
+    residuals = problem.residuals(flat)
+    cost = np.nan_to_num(residuals @ residuals + precision @ (flat - center) ** 2, nan=np.inf)
+    while True:
+        gram, gradient, jacobian = problem.linearise(flat)
+        gradient, size = gradient + precision * (flat - center), np.trace(gram) / len(flat)
+        if not np.isfinite(size + gradient.sum()):
+            return
+        for attempt in range(8):
+            shifted = gram.copy(order="F")
+            shifted.flat[:: len(flat) + 1] += precision + damping * size
+            try:
+                factor = cho_factor(shifted, overwrite_a=True, check_finite=False)
+            except LinAlgError:
+                damping *= 30
+                continue
+            solve = partial(cho_solve, factor, check_finite=False)
+            move = velocity = -solve(gradient)
+            if jacobian is not None:
+                ahead = problem.residuals(flat + 0.1 * velocity) - residuals - 0.1 * (jacobian @ velocity)
+                bend = solve(ahead @ jacobian) * 100
+                move = velocity - bend if bend @ bend < velocity @ velocity else velocity
+            reached = problem.residuals(flat + move)
+            if (new := reached @ reached + precision @ (flat + move - center) ** 2) < cost:
+                ratio = min((cost - new) / abs(velocity @ (damping * size * velocity - gradient)), 1.0)
+                damping = max(damping * max(1 / 5, 1 - (2 * ratio - 1) ** 3), 1e-17)
+                flat, residuals, cost = flat + move, reached, new
+                break
+            damping = min(damping * 2.0 ** (attempt + 1.5), 1e3)
+        else:
+            return
+        yield Iterate(flat, cost, damping, gram)
+
+
+class Prior(NamedTuple):
+    """For each free weight of a field, in its usual units.
+
+    Attributes:
+        center, spread: of a Gaussian.
+        group: weights share their spread if they read one feature, or if they bend one rate. Each linear
+            weight has its own, which prunes those that the data do not call for.
+        least, most: bounds on the spread.
+        settled: how many of the weights the data determine.
+    """
+
+    center: np.ndarray
+    spread: np.ndarray
+    group: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    settled: float = 0.0
+
+    @classmethod
+    def of(cls, field: Field) -> "Prior":
+        table, f = np.zeros((5, field.flat.size)), len(field.shown)
+        table[2] = np.arange(field.flat.size)
+        center, spread, group, least, most = (field.parts(row) for row in table)
+        spread[0][:], least[0][:], most[0][:] = 1.0, 1e-4, 1e3
+        spread[0][:, :f] = np.maximum(3.0, 2 * np.abs(field.out[:, :f] / field.parts(field.unit)[0][:, :f]))
+        least[0][:, :f] = 1e-3
+        if field.kind == "network":
+            group[0][:, f:] = group[0][:, f : f + 1]
+            for i, first, low in ((1, 0.3, 1e-3), (2, 1.0, 0.02), (3, field.width**-0.5, 0.02)):
+                spread[i][:], least[i][:], most[i][:] = first, low, 30.0
+                group[i][:] = group[i][..., :1, :1] if i == 3 else group[i][:, :1]
+            center[1][-1], least[1][-1], least[2][-1] = 1.0, 0.3, 0.7
+        center, spread, group, least, most = table[:, field.free]
+        return cls(center, spread, np.unique(group, return_inverse=True)[1], least, most)
+
+    def updated(self, flat: np.ndarray, curvature: np.ndarray) -> "Prior":
+        """A group of weights may be as large as the data have shown it to be."""
+        whitened = curvature * self.spread * self.spread[:, None]
+        whitened.flat[:: len(flat) + 1] *= 1 + 1e-13
+        whitened.flat[:: len(flat) + 1] += 1
+        try:
+            root = np.triu(dtrtri(cho_factor(whitened, overwrite_a=True, check_finite=False)[0])[0])
+        except LinAlgError:
+            return self
+        settled = np.bincount(self.group, np.clip(1 - np.sum(root**2, axis=1), 1e-9, 1))
+        spread = np.sqrt(np.bincount(self.group, (flat - self.center) ** 2) / settled)[self.group]
+        spread = np.clip(spread, self.spread / 2, self.spread * 4)
+        return self._replace(spread=np.clip(spread, self.least, self.most), settled=settled.sum())

@@ -1,0 +1,73 @@
+"""Simpler forms that a fitted field hints at. The search keeps each only if the held-out error agrees."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from don_gym.fitting.field import Field
+
+
+@dataclass(frozen=True)
+class Hint:
+    """That the motion ignores ``state``, or with ``rate`` that this other state is its rate of change."""
+
+    doubt: float
+    state: int
+    rate: int | None = None
+
+    def applied(self, field: Field, x: np.ndarray, u: np.ndarray) -> Field:
+        """The closest field of that form at the states (N, n) and the inputs (N, m)."""
+        if self.rate is None:
+            at_rest, others = x.copy(), field.without(self.state)
+            at_rest[:, self.state] = np.median(x[:, self.state])
+            # What the state adds on average goes to the weights of the constant feature.
+            mean, gone = field.shape.encode(at_rest[:1], u[:1])[0], field.columns(self.state)
+            for new, old in zip(
+                (others.out.T, others.gate, others.first), (field.out.T, field.gate, field.first), strict=True
+            ):
+                new[len(others.shown) - 1] += mean[gone] @ old[gone] * (not field.shape.mirror)
+            return others
+        wired, out, f = field.wired.copy(), field.out.copy(), len(field.shown)
+        wired[self.state], out[self.state], kept = False, 0.0, [*field.columns(self.rate), f - 1]
+        basis = field.basis(x, u)
+        wired[self.state, kept] = True
+        out[self.state, kept] = np.linalg.lstsq(basis[:, kept], basis @ field.out[self.state])[0]
+        return replace(field, wired=wired, out=out)
+
+
+def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float) -> list[Hint]:
+    """Those about the p measured states that change the rates by less than the share ``limit``, surest first."""
+    a, rates = field.shape, field.basis(x, u) @ field.out.T
+    sizes, found = np.sqrt(np.mean(rates**2, axis=0)).reshape(a.states, -1).max(axis=1) + 1e-300, []
+    moving = [i for i in range(p) if np.ptp(x[:, i]) > 0]
+    for i in moving if field.terms == 1 and a.form == "increment" else ():
+        fits = {
+            j: np.corrcoef(rates[:, i], x[:, j])[0, 1] ** 2
+            for j in moving
+            if j != i and j in a.plain and rates[:, i].std() > 0
+        }
+        if fits and field.wired[i, -1]:
+            best = max(fits, key=lambda j: fits[j])
+            found.append(Hint(np.sqrt(max(0, 1 - fits[best])), i, best))
+    for j in moving if a.form == "increment" else ():
+        if len(field.columns(j)) not in (0, a.features):
+            shuffled = x.copy()
+            shuffled[:, j] = np.roll(x[:, j], len(x) // 3)
+            change = np.sqrt(np.mean((field.basis(shuffled, u) @ field.out.T - rates) ** 2, axis=0))
+            found.append(Hint(2 * np.max(change.reshape(a.states, -1).max(axis=1) / sizes), j))
+    return sorted((hint for hint in found if hint.doubt < limit), key=lambda hint: hint.doubt)
+
+
+def rate_pairs(field: Field) -> list[tuple[int, int]]:
+    """Each state whose rate is wired to one other state alone, and that state."""
+    return [
+        (i, j)
+        for i in np.flatnonzero(field.wired.any(axis=1) & ~field.wired[:, -1])
+        for j in field.shape.plain
+        if field.wired[i, field.columns(j)[0]]
+    ]
+
+
+def mirrored(field: Field) -> Field:
+    """The odd part of a field, for which negating the state and the input negates the motion."""
+    return replace(field, shape=replace(field.shape, mirror=True))

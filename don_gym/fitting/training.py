@@ -1,0 +1,163 @@
+"""Improves one field on given rows, with whichever optimiser its size allows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from don_gym.data.record import Record, rows_of
+from don_gym.fitting.field import Field
+from don_gym.fitting.problem import Noise, Problem, filtered, retuned
+from don_gym.fitting.second_order import Prior, levenberg_marquardt
+from don_gym.fitting.validation import evenly
+
+ROUND = 6
+"""Iterations between two estimates of the noise, the prior and the integrator's step."""
+MOST_WEIGHTS = 1100
+"""For the second-order optimiser, whose cost grows with their cube."""
+MOST_PIECES = 16
+WORK = 4e7
+"""About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
+CAUTION = 0.6
+"""The prior's weight in a log. At 1, errors that neighbouring rows share count as if they hid everything."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A field, with what was learned on the way to it.
+
+    Attributes:
+        noise: of its filter; None for single steps.
+        level: (p,), its RMSE on the rows that it was fitted to, per step or under that filter.
+        steps: how many the first-order optimiser has taken.
+    """
+
+    field: Field
+    noise: Noise | None = None
+    prior: Prior | None = None
+    level: np.ndarray | None = None
+    damping: float = 1e-3
+    steps: int = 0
+
+    def changed(self, field: Field) -> "Estimate":
+        """For a field with other free weights."""
+        return Estimate(field, self.noise, level=self.level, steps=self.steps)
+
+
+def is_wide(field: Field) -> bool:
+    return bool(field.free.sum() > MOST_WEIGHTS)
+
+
+def cost_per_row(field: Field, record: Record) -> float:
+    """The multiplications that the derivatives of one row take."""
+    n, pieces = len(field.scale), max(1.0, record.step / field.longest)
+    return pieces * (
+        field.stages * len(field.signs) * n * (field.flat.size + 100) + n * n * field.flat.size / 4
+    )
+
+
+def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.ndarray:
+    """As much of the ``spans`` as it takes to judge a field of this size."""
+    rows = max(
+        WORK / cost_per_row(field, record), (8 if single else 20) * field.free.sum() / record.outputs.shape[1]
+    )
+    return spans[: int(max(rows, 1000))] if single else evenly(spans, int(max(rows, 3000)))
+
+
+def finer(field: Field, record: Record) -> Field | None:
+    """With the next more accurate integrator, if there is one at a fair price."""
+    if field.stages == 2:
+        return replace(field, stages=4)
+    usual = np.quantile(record.dt[record.dt > 0], 0.95)
+    return (
+        replace(field, longest=field.longest / 2)
+        if field.stages == 4 and usual / field.longest < 0.51 * MOST_PIECES
+        else None
+    )
+
+
+def improve(
+    estimate: Estimate,
+    record: Record,
+    spans: np.ndarray,
+    iterations: int,
+    enough: float = 0.01,
+    settle: bool = False,
+) -> Estimate:
+    """Levenberg-Marquardt on the ``spans``, until a round lowers the cost by less than the share ``enough``.
+
+    With ``settle``, the weights are near their optimum already, and the prior is first made to agree.
+    """
+    field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
+    prior, steps = estimate.prior or Prior.of(field), record.dt[record.dt > 0]
+    for done in range(0, iterations if field.free.any() else 0, ROUND):
+        if noise is None:
+            problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
+        else:
+            noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3)
+            problem = Problem.of_log(field, record, spans, noise, CAUTION)
+        # A model that has settled many weights on few readings has fitted some of the noise too.
+        spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
+        problem = replace(problem, weights=problem.weights * np.sqrt(spare))
+        flat, errors, level = problem.flat, problem.residuals(problem.flat), problem.level
+        if done and (fine := finer(field, record)) is not None:
+            # At one step length, the weights make up for the integrator, and only other lengths suffer.
+            pace = 1.0 if noise is None else record.step
+            allowed = (
+                0.3
+                if np.ptp(steps) > 0.3 * record.step and noise is None
+                else max(0.5, 1e-3 * pace / level.max())
+            )
+            if np.sum((problem.errors_of(fine) - errors) ** 2) > allowed**2 * np.sum(errors**2):
+                problem, field, errors = replace(problem, field=fine), fine, np.full(1, np.inf)
+        if settle and not done and estimate.prior is None:
+            curvature = problem.linearise(flat)[0]
+            for _ in range(4):
+                prior = prior.updated(flat, curvature)
+        precision, last = prior.spread**-2.0, None
+        before = cost = errors @ errors + precision @ (flat - prior.center) ** 2
+        descent = levenberg_marquardt(problem, flat, precision, min(damping, 1e-3), prior.center)
+        for last in islice(descent, min(ROUND, iterations - done)):
+            cost, gain = last.cost, 1 - last.cost / cost
+            if gain < enough / 20 and last.damping < 1e-4:
+                break
+        if last is None:
+            break
+        field, damping, prior = problem.at(last.flat), last.damping, prior.updated(last.flat, last.curvature)
+        if done and cost > (1 - enough) * before:
+            break
+    return Estimate(field, noise, prior, level, damping)
+
+
+def improve_wide(
+    estimate: Estimate,
+    record: Record,
+    spans: np.ndarray,
+    steps: int,
+    rate: float,
+    rng: np.random.Generator,
+    report: Callable[[float], None],
+    newest: int = 0,
+) -> Estimate:
+    """``steps`` of the first-order optimiser on the ``spans``, of which the last ``newest`` come up more often."""
+    from don_gym.fitting.first_order import train_wide
+
+    field, origins, length = estimate.field, spans[:, 0], 1
+    starts = record.filled[origins]
+    if estimate.noise is not None:
+        length = int(np.clip(1 / record.step, 4, 12))
+        origins = rows_of(spans)
+        hidden = len(field.scale) > record.outputs.shape[1]
+        starts = filtered(field, record, spans, estimate.noise).states if hidden else record.filled[origins]
+        # Held-out rows follow the end of a span, unless its run ends there.
+        room = spans[:, 1].repeat(np.diff(spans).ravel()) - 1 - origins
+        kept = (room >= length) | ((room > 0) & (record.dt[origins + room] == 0))
+        origins, starts = (origins[kept], starts[kept]) if kept.any() else (origins, starts)
+    chances = np.ones(len(origins))
+    chances[len(origins) - newest :] = max(1, (len(origins) - newest) / (3 * max(newest, 1)))
+    rates = rate * np.minimum(
+        np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
+    )
+    field = train_wide(field, record, starts, origins, chances, length, rates, rng, report)
+    return Estimate(field, estimate.noise, steps=estimate.steps + steps)

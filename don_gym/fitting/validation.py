@@ -1,0 +1,118 @@
+"""Holding data out, and scoring a field on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from don_gym.data.record import Record, cut, rows_of
+from don_gym.deeponet.open_loop import sliding
+from don_gym.fitting.field import Field
+from don_gym.fitting.problem import Noise, filtered, starts_of
+
+FOLDS = 5
+HORIZON = 8
+"""Of the free runs that a log's model is scored on, in units of the log's pace."""
+MOST_WINDOWS = 120
+MOST_STEPS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Spans (k, 2) of a record's rows: those to ``train`` on, and the ``windows`` to score, which are not."""
+
+    train: np.ndarray
+    windows: np.ndarray
+
+
+def step_folds(spans: np.ndarray, count: int, rng: np.random.Generator) -> list[Fold]:
+    """Single steps, held out in stretches, since neighbours in time say nearly the same thing."""
+    parts = max(FOLDS if count > 1 else 10, len(spans) // MOST_STEPS)
+    blocks = min(len(spans), 10 * parts)
+    part = (rng.permutation(blocks) % parts)[np.arange(len(spans)) * blocks // len(spans)]
+    return [Fold(rng.permutation(spans[part != i]), spans[part == i]) for i in range(count)]
+
+
+def log_folds(record: Record, count: int, history: int) -> list[Fold]:
+    """Each holds out a fifth of the time of a scaled log, in stretches of several paces."""
+    durations = record.clock[record.runs[:, 1] - 1] - record.clock[record.runs[:, 0]]
+    total = durations.sum()
+    length = np.clip(max(1.5 * HORIZON, 100 * record.step), total / 50, total / FOLDS)
+    # Runs differ in ways that their own other stretches give away, so given enough they are held out whole.
+    if durations.max() <= total / (FOLDS - 0.5):
+        length = max(length, durations.max())
+    blocks = cut(
+        record.runs, np.clip(np.round(durations / length), 1, np.diff(record.runs).ravel() // 2).astype(int)
+    )
+    # Taken by size, so that a few scraps of runs cannot make up the whole held-out part.
+    sizes, folds = np.diff(blocks).ravel(), []
+    fair = np.flatnonzero(sizes >= np.median(np.repeat(sizes, sizes)) / 4)
+    for first in [part for part in (2, 4, 0, 3, 1) if part < len(fair)][:count]:
+        held = np.isin(np.arange(len(blocks)), fair[first::FOLDS])
+        kept = blocks[~held]
+        joins = (kept[1:, 0] == kept[:-1, 1]) & (record.dt[kept[:-1, 1] - 1] > 0)
+        train = np.column_stack([kept[np.append(True, ~joins), 0], kept[np.append(~joins, True), 1]])
+        folds.append(Fold(train, windows_in(record, blocks[held], history)))
+    return folds
+
+
+def windows_in(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
+    """Windows (k, 2) to score in the ``spans``: a few paces long, and each with its history before it."""
+    r = record
+    earliest = np.minimum(r.runs[r.run_of[spans[:, 0]], 0] + history - 1, spans.sum(axis=1) // 2 - 1)
+    spans = np.column_stack([np.maximum(spans[:, 0], earliest), spans[:, 1]])
+    durations = r.clock[spans[:, 1] - 1] - r.clock[spans[:, 0]]
+    typical = np.median(np.repeat(durations, np.diff(spans).ravel()))
+    windows = sliding(r, spans, min(max(HORIZON, 40 * r.step), max(0.6 * typical, min(typical, 3 * r.step))))
+    windows = windows if len(windows) else spans
+    return windows[:: -(-len(windows) // MOST_WINDOWS)]
+
+
+def evenly(spans: np.ndarray, most: int) -> np.ndarray:
+    """The ``spans`` (k, 2), or about ``most`` of their rows in stretches from all over them."""
+    lengths = np.diff(spans).ravel()
+    if lengths.sum() <= most:
+        return spans
+    blocks = cut(spans, -(-lengths // max(2, most // 8)))
+    count = max(1, round(len(blocks) * most / lengths.sum()))
+    return blocks[np.linspace(0, len(blocks) - 1, count).astype(int)]
+
+
+def states_at(
+    field: Field, noise: Noise | None, record: Record, rows: np.ndarray, history: int
+) -> np.ndarray:
+    """The states (k, n) at ``rows``, as a user would have them: read off, or from the last ``history`` rows."""
+    spans = np.column_stack([np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows + 1])
+    if noise is None or len(field.scale) == record.outputs.shape[1]:
+        return starts_of(record, rows[:, None], len(field.scale))
+    return filtered(field, record, spans, noise).states[np.cumsum(np.diff(spans).ravel()) - 1]
+
+
+def free_run_errors(
+    field: Field, noise: Noise | None, record: Record, windows: np.ndarray, history: int
+) -> np.ndarray:
+    """(2, p), the RMSE over the whole ``windows``, and over their first quarters."""
+    rows, lengths = rows_of(windows), np.diff(windows).ravel()
+    states = field.simulate(record, windows, states_at(field, noise, record, windows[:, 0], history))
+    squares = (states[:, : record.outputs.shape[1]] - record.outputs[rows]) ** 2
+    place, seen = rows - windows[:, 0].repeat(lengths), np.isfinite(squares)
+    parts = np.array([place > 0, (place > 0) & (place <= (lengths.repeat(lengths) + 3) // 4)], float)
+    return np.sqrt(parts @ np.nan_to_num(squares) / np.maximum(parts @ seen, 1))
+
+
+def held_state(field: Field) -> Field:
+    """The field that predicts no change."""
+    shape = replace(field.shape, form="increment")
+    return replace(field, shape=shape, out=0 * field.out, longest=1e30)
+
+
+def score_of(errors: np.ndarray, moving: np.ndarray) -> float:
+    """The mean logarithm of errors (folds, 2, p), so that every output counts alike.
+
+    An output that is already far better than the rest gains nothing more, and all lost runs are equally bad.
+    """
+    errors = np.sqrt(np.mean(np.minimum(errors[..., moving], 3) ** 2, axis=0))
+    return (
+        float(np.log(errors + 0.05 * errors.mean(axis=-1, keepdims=True) + 1e-12).mean())
+        if moving.any()
+        else 0.0
+    )
