@@ -1,27 +1,49 @@
 """A surrogate beside the true system, on paired episodes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from scipy.special import stdtrit
 
+from don_gym.agents.evaluation.acting import acting_on
+from don_gym.agents.evaluation.any_env import check_stands_for, run_on
+from don_gym.agents.evaluation.divergence import Divergence
 from don_gym.agents.policies.episodes import Episodes, RandomActions, run_episodes
 from don_gym.agents.policies.policy import Policy
+from don_gym.data.collect import make_env
+from don_gym.data.recorder import Recorder
+from don_gym.data.wrappers import Effect, analyse
+from don_gym.deeponet.storage import load
 from don_gym.deeponet.surrogate import Surrogate
+from don_gym.envs.clock import TIMING
+from don_gym.envs.env import Env
 from don_gym.envs.rendering import draw_frame
 from don_gym.envs.setup import Setup, make_setup
-from don_gym.envs.task import wrap
 from don_gym.envs.tasks import TASKS
-from don_gym.errors import InputError, unknown
+from don_gym.envs.tracking import periods_of
+from don_gym.errors import InputError, positive, unknown, whole
 from don_gym.files import PathLike, claim, to_json, write_atomic
 from don_gym.reports import comparison as report
 
 FORMAT_VERSION = 1
 PAGE, JSON, ANIMATION = "comparison.html", "comparison.json", "side_by_side.gif"
-_SHOWN, _MOST_FRAMES, _FRAME_SECONDS = 6, 200, 0.05
+_SHOWN, _MOST_FRAMES, _FRAME_SECONDS, _MOST_GAUGES = 6, 200, 0.05, 7
+_SURROGATE_ONLY = ("scheme", "uncertainty_penalty", "uncertainty_limit", "sample_member", "noise")
+
+
+class _Paired(NamedTuple):
+    """The true episodes, and what is needed to run their counterparts."""
+
+    name: str
+    true: Episodes
+    true_setup: Setup | None
+    """None for an env that can only be stepped."""
+    setup: Setup
+    acting: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +56,8 @@ class Comparison:
     """
 
     summary: dict[str, Any]
-    _sides: tuple[tuple[Setup, Episodes], ...] = field(default=())
+    _paired: _Paired
+    _learned: Episodes
 
     def __repr__(self) -> str:
         return report.in_words(self.summary)
@@ -42,11 +65,11 @@ class Comparison:
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write the JSON, the self-contained page and its animation into ``folder``. Returns the page."""
         paths = [claim(Path(folder) / name, overwrite=overwrite) for name in (JSON, ANIMATION, PAGE)]
-        (setup, true), (_, learned) = self._sides
+        setup, true, learned = self._paired.setup, self._paired.true, self._learned
         worst = int(true.returns.argmin())
         shown = [worst, *(i for i in range(len(true.returns)) if i != worst)][:_SHOWN]
         pairs = [(_trace(setup, true, i), _trace(setup, learned, i)) for i in shown]
-        animation = _animate([side for side, _ in self._sides], pairs[0])
+        animation = _animate(setup, pairs[0])
         page = report.comparison_page(self.summary, pairs, animation)
         contents = to_json(self.summary).encode(), animation, page.encode()
         for path, content in zip(paths, contents, strict=True):
@@ -56,7 +79,7 @@ class Comparison:
 
 def compare(
     policy: Any,
-    task: str,
+    task: str | gym.Env,
     episodes: int = 100,
     seed: int = 0,
     model: Surrogate | PathLike | None = None,
@@ -65,87 +88,118 @@ def compare(
     """Run a policy on a surrogate and on the true env, from the same starts and with the same dts.
 
     Args:
-        policy: a ``Policy``, a Stable-Baselines3 model, or None for the same random actions on both.
-        task: a built-in task's name, such as "Pendulum".
+        policy: a ``Policy``, a Stable-Baselines3 model, or None for the same random actions on both. The
+            ends of its action range stand for the ends of the env's.
+        task: the truth: a built-in task's name, such as "Pendulum", or any Gymnasium env or its id.
         seed: episode i has the seed ``seed + i``.
-        model: by default the one that the policy was trained on, or else the shipped one.
-        env_kwargs: arguments for both envs. A ``Policy`` brings its own timing, which these replace.
+        model: by default the one that the policy was trained on, or else the task's shipped one.
+        env_kwargs: arguments for both envs. A ``Policy`` brings its own timing, which these replace. Another
+            library's env keeps its own steps, and is made with those that are not a surrogate's.
     """
-    if not isinstance(task, str) or task not in TASKS:
-        raise unknown("task", task, TASKS)
-    arguments = dict(env_kwargs or {})
+    episodes, seed, arguments = whole("episodes", episodes), whole("seed", seed, 0), dict(env_kwargs or {})
     given = arguments.pop("model", None)
     model = given if model is None else model
-    if isinstance(policy, Policy):
-        model, arguments = policy.model if model is None else model, policy.env_kwargs | arguments
-    true_setup, setup = make_setup(task, true=True, **arguments), make_setup(task, model, **arguments)
-    if not isinstance(setup.model, Surrogate):
-        raise InputError("compare takes a fitted model as model=, not known equations.")
-    acting = RandomActions(setup, seed) if policy is None else _checked(policy, setup)
+    model = model if model is None or isinstance(model, Surrogate) else _loaded(model)
+    name, true, true_setup, setup, acting = paired = _run_truth(policy, task, model, arguments, episodes, seed)
+    assert isinstance(setup.model, Surrogate)
 
-    true, learned = (run_episodes(side, acting, episodes, seed) for side in (true_setup, setup))
-    replayed = run_episodes(setup, _Replay(true.action), episodes, seed)
-    spread = _spread(true_setup, true)
-    drift = {"same_actions": _error_by_time(true_setup, true, replayed, spread)}
+    like = None if true_setup else true
+    replayed = run_episodes(setup, _Replay(true.action), episodes, seed, like)
+    learned = replayed if acting is None else run_episodes(setup, acting, episodes, seed, like)
+    errors = Divergence(setup.model, periods_of((true_setup or setup).model), true)
+    drift = {"same_actions": errors.by_time(replayed)}
     if policy is not None and not setup.clock.agent_dt:  # else the two sides share no moments
-        drift["closed_loop"] = _error_by_time(true_setup, true, learned, spread)
+        drift["closed_loop"] = errors.by_time(learned)
     gap, size = _estimate(learned.returns - true.returns), abs(true.returns.mean())
+    described, scheme = (true_setup or setup).model, arguments.get("scheme", "direct")
     summary = {
         "format_version": FORMAT_VERSION,
-        "task": task,
+        "task": name,
         "policy": None if policy is None else getattr(policy, "algo", type(policy).__name__),
-        "episodes": int(episodes),
-        "seed": int(seed),
+        "episodes": episodes,
+        "seed": seed,
         "clock": vars(setup.clock) | {"function": setup.clock.function is not None},
         "true": _estimate(true.returns) | _endings(true),
         "surrogate": _estimate(learned.returns) | _endings(learned),
         "gap": gap | {"relative": float(abs(gap["mean"]) / size) if size else float("nan")},
         "outside_domain": float(1 - learned.in_domain[learned.live].mean()),
-        "state_names": list(true_setup.model.state_names),
-        "action_names": list(true_setup.model.action_names),
-        "spread": spread.tolist(),
+        "state_names": list(described.state_names[: len(errors.spread)]),
+        "action_names": list(described.action_names),
+        "spread": errors.spread.tolist(),
         "error_by_time": drift,
-        "error_by_dt": _error_by_dt(true_setup, setup.model, arguments.get("scheme", "direct"), true, spread),
+        "error_by_dt": true_setup and errors.by_dt(true_setup, scheme),
+        "error_by_state": errors.by_state(setup, scheme),
     }
-    return Comparison(summary, ((true_setup, true), (setup, learned)))
+    return Comparison(summary, paired, learned)
 
 
-def _checked(policy: Any, setup: Setup) -> Any:
-    """``policy``, ready to act on ``setup``, or an error that says why it cannot."""
-    if isinstance(policy, Policy):
-        ours, theirs = policy.rules, setup.rules
-        alike = ours.observe == theirs.observe and np.array_equal(ours.action_limits, theirs.action_limits)
-        if policy.task != setup.name and (policy.task or not alike):
-            raise InputError(
-                f"This policy was trained for {policy.task or 'another task'}, not {setup.name}."
-            )
-        for name in ("agent_dt", "observe_dt"):
-            if (trained := getattr(policy.clock, name)) != getattr(setup.clock, name):
-                raise InputError(f"This policy was trained with {name}={trained}, and needs the same here.")
-        return policy
-    if not hasattr(policy, "predict"):
+def _loaded(model: Any) -> Surrogate:
+    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+        raise InputError(f"compare takes a fitted model as model=, not {type(model).__name__}.")
+    return load(model)
+
+
+def _run_truth(
+    policy: Any, truth: Any, model: Surrogate | None, arguments: dict[str, Any], episodes: int, seed: int
+) -> _Paired:
+    trained = policy if isinstance(policy, Policy) else None
+    if isinstance(truth, str):
+        if truth not in TASKS and not any(mark in truth for mark in ("-v", ":")) and truth not in gym.registry:
+            raise unknown("task or env", truth, [*TASKS, *gym.registry] if "-" in truth else TASKS)
+        env_id = f"True{truth}-v0" if truth in TASKS else truth
+        spec = gym.registry.get(env_id.removeprefix("don_gym:"))
+        if spec and str(spec.entry_point).startswith("don_gym."):
+            arguments = (trained.env_kwargs if trained else {}) | arguments
+            for_surrogate = {key: arguments[key] for key in arguments.keys() & _SURROGATE_ONLY}
+        else:
+            for_surrogate = {key: arguments[key] for key in arguments.keys() & {*_SURROGATE_ONLY, "horizon"}}
+            for key in arguments.keys() & set(TIMING) - {"horizon", "dt"}:
+                raise InputError(f"{env_id} keeps its own time, so {key} cannot be set for a comparison with it.")
+        for_truth = {key: value for key, value in arguments.items() if key not in for_surrogate}
+        with make_env(env_id, **for_truth) as env:
+            return _run_truth(policy, env, model, for_surrogate, episodes, seed)
+    if not isinstance(truth, gym.Env):
+        raise InputError(f"compare takes a task's name, an env id or one env, not {type(truth).__name__}.")
+    for key in arguments.keys() - {*_SURROGATE_ONLY, "horizon"}:
+        raise InputError(f"The env is made already, so env_kwargs cannot set {key!r}.")
+    horizon = arguments.pop("horizon", None)
+    horizon = None if horizon is None else positive("horizon", horizon)
+
+    core, stack = truth.unwrapped, analyse(truth)
+    own = core.setup if isinstance(core, Env) else None
+    unchanged = len(stack.having(Effect.NOTHING, Effect.ACTION_RANGE)) == len(stack.layers)
+    if own and unchanged and not (trained and trained.rules.original and not own.rules.original):
+        own = replace(own, clock=replace(own.clock, horizon=horizon or own.clock.horizon))
+        fitted = model or (trained and trained.model)
+        if not own.name and not fitted:
+            raise InputError("This task has no shipped model, so compare needs model=.")
+        options = make_setup(own.name or own.rules, fitted, **arguments)
+        setup = replace(options, clock=own.clock, schedules=own.schedules)
+        name = own.name or (core.spec.id if core.spec else "the env")
+        acting = RandomActions(setup, seed) if policy is None else acting_on(setup, policy, name)
+        return _Paired(name, run_episodes(own, acting, episodes, seed), own, setup, acting)
+
+    recorder = Recorder(truth, seed=seed, for_policy=True, physical=False)
+    setup = _surrogate_for(recorder.name, own, trained, model, arguments)
+    check_stands_for(setup, recorder)
+    acting = None if policy is None else acting_on(setup, policy, recorder.name)
+    true, setup = run_on(recorder, setup, acting, episodes, seed, horizon)
+    return _Paired(recorder.name, true, None, setup, acting)
+
+
+def _surrogate_for(
+    name: str, own: Setup | None, trained: Policy | None, model: Surrogate | None, arguments: dict[str, Any]
+) -> Setup:
+    """The env that the policy was trained on, or else the model's twin, or else a built-in task's."""
+    if trained and (model is None or not model.twin) and (fitted := model or trained.model):
+        return replace(make_setup(trained.rules, fitted, **arguments), name=trained.task)
+    if own and own.name and not (model and model.twin and not (trained and trained.task)):
+        return make_setup(own.name, model, **arguments)
+    if model is None or not model.twin:
         raise InputError(
-            f"compare takes a Policy, a Stable-Baselines3 model or None, not {type(policy).__name__}. "
-            "agents.load opens a saved policy."
+            f"compare needs a twin of {name} as model=. don_gym.fit makes one from the data of don_gym.collect."
         )
-    for name in ("observation_space", "action_space"):
-        needed = getattr(setup, name)()
-        if (shape := getattr(policy, name, needed).shape) != needed.shape:
-            raise InputError(
-                f"The policy's {name} has shape {shape}, but that of {setup.name} has {needed.shape}. "
-                "Pass the env_kwargs that it was trained with."
-            )
-    normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
-    return policy if normaliser is None else _BehindVecNormalize(policy, normaliser)
-
-
-@dataclass(frozen=True)
-class _BehindVecNormalize:
-    agent: Any
-    normaliser: Any
-
-    def predict(self, observation: np.ndarray, **arguments: Any) -> Any:
-        return self.agent.predict(self.normaliser.normalize_obs(observation), **arguments)
+    return make_setup(None, model, **arguments)
 
 
 @dataclass(frozen=True)
@@ -168,70 +222,28 @@ def _endings(runs: Episodes) -> dict[str, float]:
     return {"decisions": float(runs.decisions.mean()), "terminated": float(runs.terminated.mean())}
 
 
-def _spread(true_setup: Setup, true: Episodes) -> np.ndarray:
-    """Each state's standard deviation (n,). Whole turns of an angle would swell it, and flatter the model."""
-    states = true.state[1:][true.live]
-    for i in true_setup.model.angles:
-        states[:, i] = wrap(states[:, i] - np.angle(np.exp(1j * states[:, i]).mean()))
-    spread = states.std(axis=0)
-    return np.where(spread > 1e-12, spread, 1.0)
-
-
-def _distance(true_setup: Setup, difference: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The largest error (...) among states (..., n), in units of their spreads."""
-    is_angle = np.isin(np.arange(len(spread)), true_setup.model.angles)
-    return (np.abs(np.where(is_angle, wrap(difference), difference)) / spread).max(axis=-1)
-
-
-def _band(errors: list[np.ndarray]) -> dict[str, list[float]]:
-    low, median, high = np.reshape([np.quantile(e, [0.1, 0.5, 0.9]) for e in errors], (-1, 3)).T.tolist()
-    return {"median": median, "p10": low, "p90": high}
-
-
-def _error_by_time(true_setup: Setup, true: Episodes, other: Episodes, spread: np.ndarray) -> dict[str, Any]:
-    """At each of 100 times, over the episodes in which both sides then finish a step together."""
-    steps = min(len(true.live), len(other.live))
-    after = slice(1, steps + 1)
-    t, errors = true.t[after], _distance(true_setup, other.state[after] - true.state[after], spread)
-    together = true.live[:steps] & other.live[:steps] & np.isclose(t, other.t[after], rtol=1e-6, atol=0)
-    times, found, columns = [], [], np.arange(t.shape[1])
-    for time in np.linspace(0, t.max(), 101)[1:]:
-        step = (t >= time).argmax(axis=0)
-        counted = together[step, columns] & (t[step, columns] >= time)
-        if counted.any():
-            times.append(float(time))
-            found.append(errors[step, columns][counted])
-    return {"t": times, **_band(found)}
-
-
-def _error_by_dt(
-    true_setup: Setup, model: Surrogate, scheme: Any, true: Episodes, spread: np.ndarray
-) -> dict[str, Any]:
-    """Of single steps from the states that the true episodes visited, under the inputs applied there."""
-    picked = np.random.default_rng(0).permutation(true.live.sum())[:1000]
-    rules = true_setup.rules
-    x, u = true.state[:-1][true.live][picked], rules.to_input(true.action[true.live][picked].astype(float))
-    dts, errors = np.geomspace(model.max_step / 100, 4 * model.max_step, 25), []
-    for dt in dts:
-        ends = np.clip(
-            [model.step(x, u, dt, scheme=scheme), true_setup.model.step(x, u, dt)], *rules.state_limits
-        )
-        errors.append(_distance(true_setup, ends[0] - ends[1], spread))
-    return {"dt": dts.tolist(), "max_step": model.max_step, **_band(errors)}
-
-
 def _trace(setup: Setup, runs: Episodes, episode: int) -> report.Trace:
-    steps = runs.decisions[episode]
+    steps, shown = runs.decisions[episode], runs.state.shape[-1] - getattr(setup.model, "hidden", 0)
     action = setup.rules.to_input(runs.action[:steps, episode])
-    return report.Trace(runs.t[: steps + 1, episode], runs.state[: steps + 1, episode], action)
+    points = (slice(steps + 1), episode)
+    return report.Trace(runs.t[points], runs.state[points][:, :shown], action, runs.reward[:steps, episode])
 
 
-def _animate(setups: list[Setup], traces: tuple[report.Trace, ...]) -> bytes:
-    """At real speed, or faster if the episode is too long for that."""
+def _animate(setup: Setup, traces: tuple[report.Trace, ...]) -> bytes:
+    """At real speed, or faster if the episode is too long for that. A task of no known shape gets gauges."""
+    from don_gym.envs.tasks.canvas import Canvas
+
+    states = np.vstack([trace.state for trace in traces])[:, :_MOST_GAUGES]
+    names, ranges = setup.model.state_names[: states.shape[1]], np.stack([states.min(0), states.max(0)])
+
+    def frame(learned: bool, state: np.ndarray, action: np.ndarray, t: float) -> np.ndarray:
+        if setup.name:
+            return draw_frame(setup if learned else replace(setup, model=TASKS[setup.name].system), state, action, t)
+        canvas = Canvas(learned=learned, t=t)
+        canvas.gauges(names, state, ranges)
+        return canvas.pixels()
+
     end = max(trace.t[-1] for trace in traces)
     times = np.linspace(0, end, int(np.clip(round(end / _FRAME_SECONDS), 1, _MOST_FRAMES)) + 1)
-    frames = (
-        np.hstack([draw_frame(setup, *trace.at(t)) for setup, trace in zip(setups, traces, strict=True)])
-        for t in times
-    )
+    frames = (np.hstack([frame(bool(i), *trace.at(t)) for i, trace in enumerate(traces)]) for t in times)
     return report.gif(frames, _FRAME_SECONDS)

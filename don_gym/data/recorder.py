@@ -69,7 +69,7 @@ class Recorder:
         if not isinstance(env, gym.Env):
             raise InputError(f"Expected a Gymnasium env or its id, not {type(env).__name__}.")
         core: Any = env.unwrapped
-        self.env, self.stack, self._for_policy = env, analyse(env), for_policy
+        self.env, self.stack = env, analyse(env)
         self.name = core.spec.id if core.spec else type(core).__name__
         self._setup = core.setup if hasattr(core, "last_input") and hasattr(core, "setup") else None
         self.stack.check_steppable(self.name)
@@ -96,6 +96,7 @@ class Recorder:
                 f"Wrappers change the task of {self.name}, which cannot be learned together with agent_dt or "
                 "observe_dt. Take the wrappers off."
             )
+        self._must_stay_own = for_policy and physical and self.own and self.stack.having(Effect.UNKNOWN)
         self._physical_input = physical and hasattr(core, "last_input")
         self.reading = Reading.of(
             self.name, self._probe.reads, (observation, info), physical, state, disturbance
@@ -133,7 +134,7 @@ class Recorder:
         """Take one step with an action of the env's own space."""
         before, disturbance, first = self.state, self._disturbance, self._first
         result = self._probe.step(action)
-        if self._for_policy and self.own and self.stack.having(Effect.UNKNOWN):
+        if self._must_stay_own:
             self._check_still_own(result.reward, result.true_steps)
         self._look(result.observation, result.info)
         self.over, self._first = result.terminated or result.truncated, False
@@ -194,10 +195,11 @@ class Recorder:
                 actions = self.env.unwrapped.action_space
                 limits = action_columns(actions).limits
             # A twin takes agent_dt and observe_dt itself, so their entries are left out.
+            beneath = self._setup.rules.original
             if self._setup.clock.agent_dt:
-                actions, limits = _without_last(actions), limits[:, :-1]
+                actions, limits = beneath.actions.space if beneath else _without_last(actions), limits[:, :-1]
             if self._setup.clock.observe_dt and self._observe is not None:
-                observations = _without_last(observations)
+                observations = beneath.observations.space if beneath else _without_last(observations)
         sent = np.array([step.input[: limits.shape[1]] for step in steps])
         limits = np.where(np.isfinite(limits), limits, [sent.min(axis=0), sent.max(axis=0)])
         inputs = self._setup.rules.action_limits if self._physical_input and self._setup else limits

@@ -21,11 +21,12 @@ _DRIFTS = {"same_actions": ("same actions", MODEL_COLOUR), "closed_loop": ("poli
 
 
 class Trace(NamedTuple):
-    """One episode: times (T + 1,), states (T + 1, n) and the physical inputs (T, m) held in between."""
+    """One episode: times (T + 1,), states (T + 1, n), the physical inputs (T, m) held in between, rewards (T,)."""
 
     t: np.ndarray
     state: np.ndarray
     action: np.ndarray
+    reward: np.ndarray
 
     def at(self, t: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The interpolated state, the input and the time at ``t``, or at the end if that is earlier."""
@@ -86,7 +87,7 @@ def comparison_page(summary: dict[str, Any], pairs: Pairs, animation: bytes) -> 
         html.picture(animation, "The episode with the lowest true return."),
         html.heading("Trajectories"),
         html.picture(_trajectories(pairs[:3], states, inputs), "The episode above is on the left."),
-        html.heading("Error against time and against dt"),
+        html.heading("Error against time and against dt" if summary["error_by_dt"] else "Errors"),
         html.picture(
             _errors(summary),
             "The largest error among the states, each in units of its standard deviation in the true "
@@ -94,22 +95,24 @@ def comparison_page(summary: dict[str, Any], pairs: Pairs, animation: bytes) -> 
             "With the same actions nothing corrects "
             "an error, so near an unstable state it grows exponentially.",
         ),
-        html.heading("Phase portraits"),
-        html.picture(_portraits(pairs, states), "A dot marks each start. Angles are not wrapped."),
     ]
+    if len(states) > 1:
+        portraits = html.picture(_portraits(pairs, states), "A dot marks each start. Angles are not wrapped.")
+        parts += [html.heading("Phase portraits"), portraits]
     return html.page(f"{summary['task']}: surrogate against truth", parts)
 
 
 def _trajectories(pairs: Pairs, states: list[str], inputs: list[str]) -> Figure:
-    figure = Figure(figsize=(9, 0.6 + 1.4 * len(states + inputs)), layout="constrained")
-    grid = figure.subplots(len(states + inputs), len(pairs), sharex="col", squeeze=False)
+    names = ["return so far", *states, *inputs]
+    figure = Figure(figsize=(9, 0.6 + (1.4 if len(names) < 10 else 0.9) * len(names)), layout="constrained")
+    grid = figure.subplots(len(names), len(pairs), sharex="col", squeeze=False)
     for column, pair in zip(grid.T, pairs, strict=True):
         for trace, style in zip(pair, _STYLES, strict=True):
-            held = np.vstack([trace.action, trace.action[-1:]])
-            for i, (axes, values) in enumerate(zip(column, np.hstack([trace.state, held]).T, strict=True)):
-                axes.plot(trace.t, values, drawstyle="default" if i < len(states) else "steps-post", **style)
+            held, earned = np.vstack([trace.action, trace.action[-1:]]), np.append(0, trace.reward.cumsum())
+            for i, (axes, values) in enumerate(zip(column, np.c_[earned, trace.state, held].T, strict=True)):
+                axes.plot(trace.t, values, drawstyle="default" if i <= len(states) else "steps-post", **style)
         column[-1].set_xlabel("time (s)")
-    for axes, name in zip(grid[:, 0], states + inputs, strict=True):
+    for axes, name in zip(grid[:, 0], names, strict=True):
         axes.set_ylabel(label(name))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
@@ -117,7 +120,7 @@ def _trajectories(pairs: Pairs, states: list[str], inputs: list[str]) -> Figure:
 
 def _errors(summary: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
-    by_time, by_dt = figure.subplots(1, 2)
+    by_time, one_step = figure.subplots(1, 2)
 
     def band(axes: Any, x: list[float], curve: dict[str, Any], name: str, colour: str) -> None:
         low, median, high = (np.fmax(curve[key], 1e-12) for key in ("p10", "median", "p90"))
@@ -126,18 +129,24 @@ def _errors(summary: dict[str, Any]) -> Figure:
 
     for key, curve in summary["error_by_time"].items():
         band(by_time, curve["t"], curve, *_DRIFTS[key])
-    curve = summary["error_by_dt"]
-    band(by_dt, curve["dt"], curve, "one step", MODEL_COLOUR)
-    by_dt.axvline(curve["max_step"], color=TRUE_COLOUR, linestyle=":", label="longer steps are split")
     by_time.set(xlabel="time (s)", ylabel="error / spread", yscale="log")
-    by_dt.set(xlabel="dt (s)", xscale="log", yscale="log")
-    for axes in (by_time, by_dt):
+    if curve := summary["error_by_dt"]:
+        band(one_step, curve["dt"], curve, "one step", MODEL_COLOUR)
+        one_step.axvline(curve["max_step"], color=TRUE_COLOUR, linestyle=":", label="longer steps are split")
+        one_step.set(xlabel="dt (s)", xscale="log", yscale="log")
+    else:
+        low, median, high = (np.fmax(summary["error_by_state"][key], 1e-12) for key in ("p10", "median", "p90"))
+        places, style = range(len(median)), {"fmt": "o", "color": MODEL_COLOUR, "label": "one step"}
+        one_step.errorbar(places, median, [median - low, high - median], **style)
+        one_step.set_xticks(places, map(label, summary["state_names"]), rotation=90 * (len(median) > 4))
+        one_step.set(yscale="log")
+    for axes in (by_time, one_step):
         axes.legend(frameon=False)
     return figure
 
 
 def _portraits(pairs: Pairs, states: list[str]) -> Figure:
-    planes = len(states) // 2
+    planes = min(len(states) // 2, 3)
     figure = Figure(figsize=(min(9, 6 * planes), 4), layout="constrained")
     for plane, axes in enumerate(figure.subplots(1, planes, squeeze=False)[0]):
         for pair in pairs:

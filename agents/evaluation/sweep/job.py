@@ -5,9 +5,12 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from don_gym.agents.evaluation.any_env import run_on
 from don_gym.agents.evaluation.sweep.plan import Run, env_arguments
 from don_gym.agents.policies.episodes import RandomActions, run_episodes
 from don_gym.agents.training import train
+from don_gym.data.collect import make_env
+from don_gym.data.recorder import Recorder
 from don_gym.deeponet.storage import load
 from don_gym.envs.setup import setup_of
 from don_gym.envs.tasks import TASKS
@@ -44,19 +47,26 @@ def _work(run: Run, tensorboard: bool, scratch: Path) -> dict[str, bytes]:
     seconds = time.perf_counter() - began
     policy.save(out)
 
-    scored = trained = setup_of(recipe["env"], **arguments)
+    trained, count = setup_of(recipe["env"], **arguments), recipe["episodes"]
+    own, scored_on = run_episodes(trained, policy, count), "true env"
+    if "truth" in recipe:
+        with make_env(recipe["truth"]) as env:
+            truth = Recorder(env, for_policy=True, physical=False)
+            horizon = recipe["env_kwargs"].get("horizon")
+            episodes, random = (run_on(truth, trained, acting, count, 0, horizon)[0] for acting in (policy, None))
     # The built-in equations are not the truth about a model of the user's own machine.
-    if trained.name and run.model is None:
-        scored = replace(trained, model=TASKS[trained.name].system, method=None)
-    episodes = run_episodes(scored, policy, recipe["episodes"])
-    own = episodes if scored is trained else run_episodes(trained, policy, recipe["episodes"])
+    elif trained.name and run.model is None:
+        true = replace(trained, model=TASKS[trained.name].system, method=None, noise=None, sample_member=False)
+        episodes, random = (run_episodes(true, acting, count) for acting in (policy, RandomActions(true, 0)))
+    else:
+        episodes, random, scored_on = own, run_episodes(trained, RandomActions(trained, 0), count), "model"
     result = {
         "format_version": FORMAT_VERSION,
         **{name: getattr(run, name) for name in ("task", "algo", "timing", "seed", "recipe")},
-        "scored_on": "model" if scored is trained else "true env",
+        "scored_on": scored_on,
         "return": episodes.returns.mean(),
         "training_env_return": own.returns.mean(),
-        "random_return": run_episodes(scored, RandomActions(scored, 0), recipe["episodes"]).returns.mean(),
+        "random_return": random.returns.mean(),
         "decisions": episodes.decisions.mean(),
         "seconds": seconds,
         "curve": policy.history.get("curve", []),

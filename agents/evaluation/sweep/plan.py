@@ -10,7 +10,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from don_gym.agents.evaluation.any_env import check_stands_for
 from don_gym.agents.training import ALGORITHMS
+from don_gym.data.collect import make_env
+from don_gym.data.recorder import Recorder
 from don_gym.deeponet.storage import SHIPPED, load
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.clock import TIMING
@@ -21,7 +24,7 @@ from don_gym.errors import InputError, unknown, whole
 from don_gym.logs.decoding import detect_encoding
 
 _KEYS = ("tasks", "algorithms", "timings", "seeds", "steps", "episodes", "settings")
-_TASK_KEYS = ("env", "model", "target", "scheme", "uncertainty_penalty", "uncertainty_limit")
+_TASK_KEYS = ("env", "model", "target", "truth", "scheme", "uncertainty_penalty", "uncertainty_limit", "sample_member", "noise")
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,59}")
 
 
@@ -31,7 +34,8 @@ class Run:
 
     Attributes:
         task, timing: names from the sweep file.
-        recipe: all that decides the result: env, model, target, env_kwargs, steps, settings, episodes.
+        recipe: all that decides the result: env, model, target, env_kwargs, steps, settings, episodes,
+            and for a twin that is scored on a real env, truth.
         model: the contents of the user's model file, if there is one. The recipe then has their digest.
     """
 
@@ -101,7 +105,10 @@ def _runs(content: dict[str, Any], folder: Path, first_seed: int) -> list[Run]:
             recipe: dict[str, Any] = problem | {"env_kwargs": problem["env_kwargs"] | clock, "settings": own}
             recipe |= {"steps": None if steps is None else whole("steps", steps), "episodes": episodes}
             try:
-                setup_of(recipe["env"], **env_arguments(recipe, model))
+                setup = setup_of(recipe["env"], **env_arguments(recipe, model))
+                if "truth" in recipe:
+                    with make_env(recipe["truth"]) as env:
+                        check_stands_for(setup, Recorder(env, for_policy=True, physical=False))
             except InputError as error:
                 raise InputError(f"task {task}, timing {timing}: {error}") from None
             runs += [Run(task, algo, timing, seed, recipe, contents) for seed in seeds]
@@ -114,9 +121,10 @@ def _problem(
     """A task's part of the recipe, its model, and the contents of that model's file."""
     rest = dict(entries)
     source, target = rest.pop("model", None), rest.pop("target", None)
-    env = rest.pop("env", name if target is None else "DeepONet-v0")
-    if not isinstance(env, str) or not isinstance(source, str | None):
-        raise InputError(f"The env and the model of the task {name} must be text in quotes.")
+    own_task = target is not None or (source is not None and name not in TASKS)
+    env, truth = rest.pop("env", "DeepONet-v0" if own_task else name), rest.pop("truth", None)
+    if not isinstance(env, str) or not isinstance(source, str | None) or not isinstance(truth, str | None):
+        raise InputError(f"The env, the model and the truth of the task {name} must be text in quotes.")
     if env not in TASKS and not env.endswith("-v0"):
         raise unknown("task", env, TASKS)
     model, contents = None, None
@@ -126,7 +134,8 @@ def _problem(
             contents = (folder / source).read_bytes()
             source = hashlib.sha256(contents).hexdigest()
     env = f"DeepONet{env}-v0" if env in TASKS else env
-    return {"env": env, "model": source, "target": target, "env_kwargs": rest}, model, contents
+    recipe = {"env": env, "model": source, "target": target, "env_kwargs": rest}
+    return recipe | ({} if truth is None else {"truth": truth}), model, contents
 
 
 def _only(given: Iterable[Any], known: tuple[str, ...], kind: str) -> None:
