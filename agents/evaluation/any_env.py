@@ -113,7 +113,9 @@ def states_showing(setup: Setup, observations: np.ndarray) -> tuple[np.ndarray, 
         # Gauss-Newton, from the nearest of some starts and of some states from the model's data.
         rng, scale = np.random.default_rng(0), wanted.std(axis=0) + 1e-9
         boxes = rules.starts[rng.integers(len(rules.starts), size=1000)]
-        known = np.vstack([rng.uniform(boxes[:, 0], boxes[:, 1]), getattr(setup.model, "starts", boxes[:, 0])])
+        known = np.vstack(
+            [rng.uniform(boxes[:, 0], boxes[:, 1]), getattr(setup.model, "starts", boxes[:, 0])]
+        )
         known = np.hstack([known, setup.sample_context(rng, len(known))])
         found = known[KDTree(observe(known) / scale).query(wanted / scale)[1]]
         nudges = np.diag(1e-6 * (known.std(axis=0) + 1e-3))

@@ -100,7 +100,9 @@ def compare(
     given = arguments.pop("model", None)
     model = given if model is None else model
     model = model if model is None or isinstance(model, Surrogate) else _loaded(model)
-    name, true, true_setup, setup, acting = paired = _run_truth(policy, task, model, arguments, episodes, seed)
+    name, true, true_setup, setup, acting = paired = _run_truth(
+        policy, task, model, arguments, episodes, seed
+    )
     assert isinstance(setup.model, Surrogate)
 
     like = None if true_setup else true
@@ -144,7 +146,11 @@ def _run_truth(
 ) -> _Paired:
     trained = policy if isinstance(policy, Policy) else None
     if isinstance(truth, str):
-        if truth not in TASKS and not any(mark in truth for mark in ("-v", ":")) and truth not in gym.registry:
+        if (
+            truth not in TASKS
+            and not any(mark in truth for mark in ("-v", ":"))
+            and truth not in gym.registry
+        ):
             raise unknown("task or env", truth, [*TASKS, *gym.registry] if "-" in truth else TASKS)
         env_id = f"True{truth}-v0" if truth in TASKS else truth
         spec = gym.registry.get(env_id.removeprefix("don_gym:"))
@@ -154,7 +160,9 @@ def _run_truth(
         else:
             for_surrogate = {key: arguments[key] for key in arguments.keys() & {*_SURROGATE_ONLY, "horizon"}}
             for key in arguments.keys() & set(TIMING) - {"horizon", "dt"}:
-                raise InputError(f"{env_id} keeps its own time, so {key} cannot be set for a comparison with it.")
+                raise InputError(
+                    f"{env_id} keeps its own time, so {key} cannot be set for a comparison with it."
+                )
         for_truth = {key: value for key, value in arguments.items() if key not in for_surrogate}
         with make_env(env_id, **for_truth) as env:
             return _run_truth(policy, env, model, for_surrogate, episodes, seed)
@@ -197,7 +205,7 @@ def _surrogate_for(
         return make_setup(own.name, model, **arguments)
     if model is None or not model.twin:
         raise InputError(
-            f"compare needs a twin of {name} as model=. don_gym.fit makes one from the data of don_gym.collect."
+            f"compare needs a twin of {name} as model=, which don_gym.fit makes from don_gym.collect's data."
         )
     return make_setup(None, model, **arguments)
 
@@ -238,7 +246,9 @@ def _animate(setup: Setup, traces: tuple[report.Trace, ...]) -> bytes:
 
     def frame(learned: bool, state: np.ndarray, action: np.ndarray, t: float) -> np.ndarray:
         if setup.name:
-            return draw_frame(setup if learned else replace(setup, model=TASKS[setup.name].system), state, action, t)
+            return draw_frame(
+                setup if learned else replace(setup, model=TASKS[setup.name].system), state, action, t
+            )
         canvas = Canvas(learned=learned, t=t)
         canvas.gauges(names, state, ranges)
         return canvas.pixels()

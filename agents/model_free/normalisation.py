@@ -1,13 +1,15 @@
 """Observations and rewards in units that suit a network, whatever the user's units are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from gymnasium.spaces import Box
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from don_gym.agents.policies.episodes import VALIDATION_SEED, RandomActions, run_episodes
+from don_gym.data.original import Original
+from don_gym.envs.sb3 import VecEnv
 from don_gym.envs.setup import Setup
 
 CLIP = 20.0
@@ -56,9 +58,18 @@ def _shifted(reward: np.ndarray, discount: np.ndarray, terminated: np.ndarray, l
 class Normalised(VecEnvWrapper):
     """Envs in fixed units. ``VecNormalize`` counts steps and not time, and its epsilon swamps small units."""
 
-    def __init__(self, envs: VecEnv, units: Units) -> None:
+    def __init__(self, envs: VecEnv, units: Units, original: Original | None = None) -> None:
         super().__init__(envs, Box(-CLIP, CLIP, units.center.shape, np.float32))
-        self.units = units
+        self.units, self._original = units, original
+
+    @classmethod
+    def of(cls, setup: Setup, count: int, units: Units) -> "Normalised":
+        """On a twin too, actions lie within ±1: of discrete options, the one scored highest is taken."""
+        flat = replace(setup, rules=replace(setup.rules, original=None))
+        return cls(VecEnv(flat, count), units, setup.rules.original)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self.venv.step_async(self._original.snap(actions) if self._original else actions)
 
     def _seen(self, observation: object) -> np.ndarray:
         return np.clip((observation - self.units.center) / self.units.scale, -CLIP, CLIP).astype(np.float32)

@@ -24,7 +24,6 @@ from don_gym.agents.model_free.semi_mdp import SemiMDPPPO, SemiMDPSAC, SemiMDPTD
 from don_gym.agents.model_free.settings import default_settings, default_steps, training_rate
 from don_gym.agents.policies.episodes import VALIDATION_SEED, run_episodes
 from don_gym.agents.policies.policy import Policy
-from don_gym.envs.sb3 import VecEnv
 from don_gym.envs.setup import Setup
 from don_gym.errors import InputError, unknown
 from don_gym.progress import Report, progress_bar
@@ -63,7 +62,7 @@ def train_model_free(
 
     with _isolated(), progress_bar(f"Training {algo}", steps, progress) as report:
         units, probed = measure_units(discounted, seed)
-        envs = Normalised(VecEnv(discounted, settings.pop("n_envs")), units)
+        envs = Normalised.of(discounted, settings.pop("n_envs"), units)
         if algo == "td3":
             size = setup.action_space().shape
             settings.setdefault("action_noise", NormalActionNoise(np.zeros(size), np.full(size, 0.3)))

@@ -36,14 +36,18 @@ class Actor:
 
     def act(self, observations: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         """Actions (N, k) for observations (N, d): drawn with ``rng``, or the mean without one."""
+        action = self.unit_actions(observations, rng)
+        return action if self.output is None else stretch(action, self.output)
+
+    def unit_actions(self, observations: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        """The same, within ±1."""
         x = np.clip((observations - self.center) / self.scale, -self.clip, self.clip)
         for kernel, bias in self.layers[:-1]:
             x = ACTIVATIONS[self.activation](x @ kernel + bias)
         action, log_std = np.split(x @ self.layers[-1][0] + self.layers[-1][1], [self.actions], axis=-1)
         if rng is not None and log_std.size:
             action = action + np.exp(np.clip(log_std, -20, 2)) * rng.standard_normal(action.shape)
-        action = np.tanh(action) if self.squash else np.clip(action, -1, 1)
-        return action if self.output is None else stretch(action, self.output)
+        return np.tanh(action) if self.squash else np.clip(action, -1, 1)
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The actor as a JSON header and named arrays."""

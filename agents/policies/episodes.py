@@ -1,13 +1,15 @@
 """Whole episodes of a policy, many at once. One seed gives two setups the same starts and the same dts."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from don_gym.agents.policies.policy import Policy
 from don_gym.envs.setup import Setup
-from don_gym.envs.stepping import kernel
+from don_gym.envs.stepping import layout
 from don_gym.envs.stepping.batch import Batch
 from don_gym.errors import whole
 
@@ -27,6 +29,8 @@ class Episodes:
     """(T + 1, N, d)."""
     action: np.ndarray
     """(T, N, k), within ±1."""
+    disturbance: np.ndarray
+    """(T, N, d), in force during each step."""
     reward: np.ndarray
     """(T, N), zero after an end."""
     in_domain: np.ndarray
@@ -50,12 +54,30 @@ def bounded(setup: Setup) -> Setup:
     return replace(setup, clock=replace(setup.clock, horizon=next(filter(math.isfinite, choices))))
 
 
-def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Episodes:
-    """Run anything with SB3's ``predict``, deterministically. Episode i has the seed ``seed + i``."""
+def unit_actor(policy: Any) -> Callable[[np.ndarray, Any, np.ndarray], tuple[np.ndarray, Any]]:
+    """A deterministic function from flat observations, a state and ``episode_start`` to unit actions."""
+    if isinstance(policy, Policy):
+        return lambda seen, state, first: policy._decide(seen.astype(float), state, first)
+    return lambda seen, state, first: policy.predict(
+        seen, state=state, episode_start=first, deterministic=True
+    )
+
+
+def run_episodes(
+    setup: Setup, policy: Any, episodes: int, seed: int = 0, like: Episodes | None = None
+) -> Episodes:
+    """Run a ``Policy``, or anything whose ``predict`` takes flat observations and gives unit actions.
+
+    Episode i has the seed ``seed + i``. With ``like``, it takes its start and its dts from that episode i.
+    """
     episodes, seed = whole("episodes", episodes), whole("seed", seed, 0)
-    batch = Batch(bounded(setup), episodes)
+    batch, act, original = Batch(bounded(setup), episodes), unit_actor(policy), setup.rules.original
     out = batch.outcome()
-    batch.reset(out, range(seed, seed + episodes))
+    batch.reset(out, range(seed, seed + episodes), like and like.state[0])
+    # An episode's last step may have been cut short by its end, which the other need not share.
+    dts = iter(
+        () if like is None else np.where(like.live[1:], np.diff(like.t[:-1], axis=0), setup.clock.high)
+    )
     seen, *_, info = batch.read(out)
     points = [(info["t"], info["state"], seen)]
     steps: list[tuple[np.ndarray, ...]] = []
@@ -63,10 +85,12 @@ def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Epi
     while live.any():
         t, state, observation = points[-1]
         first = np.full(episodes, not steps)
-        action, memory = policy.predict(observation, state=memory, episode_start=first, deterministic=True)
-        action = np.reshape(action, (episodes, batch.actions))
+        action, memory = act(observation, memory, first)
+        action = np.reshape(action, (episodes, batch.actions)).astype(np.float32)
+        action = original.snap(action) if original else action
+        disturbance = batch.context[:, setup.rules.context.disturbances].copy()
         out = batch.outcome()
-        batch.step(out, action, None, kernel.NEXT_STEP)
+        batch.step(out, action, next(dts, None), layout.NEXT_STEP)
         seen, reward, ends, truncated, info = batch.read(out)
         points.append(
             (
@@ -76,13 +100,15 @@ def run_episodes(setup: Setup, policy: Any, episodes: int, seed: int = 0) -> Epi
             )
         )
         reward = np.where(live, reward, 0)
-        steps.append((np.clip(action, -1, 1), reward, info["in_domain"] | ~live, live))
+        steps.append((np.clip(action, -1, 1), disturbance, reward, info["in_domain"] | ~live, live))
         terminated |= live & ends
         live = live & ~(ends | truncated)
     times, states, observations = map(np.array, zip(*points, strict=True))
-    actions, rewards, inside, lives = map(np.array, zip(*steps, strict=True))
+    actions, disturbances, rewards, inside, lives = map(np.array, zip(*steps, strict=True))
     returns = (np.exp(-setup.clock.discount_rate * times[:-1]) * rewards).sum(axis=0)
-    return Episodes(times, states, observations, actions, rewards, inside, lives, terminated, returns)
+    return Episodes(
+        times, states, observations, actions, disturbances, rewards, inside, lives, terminated, returns
+    )
 
 
 class RandomActions:

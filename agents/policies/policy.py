@@ -1,18 +1,20 @@
 """The one kind of policy that every algorithm returns, and its file."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from don_gym.agents.policies.actor import Actor
+from don_gym.agents.policies.actor import Actor, stretch
 from don_gym.archive import FORMAT_VERSION, write_archive
+from don_gym.data.original import Original
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.clock import TIMING, Clock
 from don_gym.envs.rules import Rules
 from don_gym.envs.setup import Setup
+from don_gym.envs.spaces import with_clock
 from don_gym.errors import InputError, finite
 from don_gym.files import PathLike, claim
 
@@ -64,37 +66,51 @@ class Policy:
         dt = clock.function or (clock.low if clock.low == clock.high else (clock.low, clock.high))
         return {name: dt if name == "dt" else getattr(clock, name) for name in TIMING}
 
+    @cached_property
+    def _original(self) -> Original | None:
+        """For a policy trained on a twin, the spaces that it shares with the original."""
+        return self.rules.original and with_clock(self.rules.original, self.clock)
+
     def predict(
         self,
-        observation: ArrayLike,
+        observation: Any,
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[Any, Any]:
         """SB3's signature: float32 actions for one observation (d,) or many (N, d), and a state.
 
+        A policy from a twin takes the original env's own observations, and gives valid actions of its space.
         A planner's state is its last plan, which it improves on if you pass it back. Networks have none.
         """
-        seen, size = (
-            finite("The observation", observation),
-            len(self.rules.observe.outputs) + self.clock.observe_dt,
+        original, size = self._original, len(self.rules.observe.outputs) + self.clock.observe_dt
+        seen = finite(
+            "The observation", original.observations.flatten(observation) if original else observation
         )
         if seen.ndim not in (1, 2) or seen.shape[-1] != size:
             raise InputError(
                 f"This policy takes observations of shape ({size},) or (N, {size}), not {seen.shape}. "
                 "Make the env with **policy.env_kwargs."
             )
-        if isinstance(self.controller, Actor):
-            action, state = (
-                self.controller.act(np.atleast_2d(seen), None if deterministic else self._rng),
-                None,
-            )
-        else:
-            action, state = self.controller.plan(np.atleast_2d(seen), state, episode_start)
-        return np.asarray(action if seen.ndim == 2 else action[0], np.float32), state
+        action, state = self._decide(np.atleast_2d(seen), state, episode_start, deterministic)
+        action = action if seen.ndim == 2 else action[0]
+        if original:
+            return original.from_unit(action), state
+        shown = getattr(self.controller, "output", None)
+        return np.asarray(action if shown is None else stretch(action, shown), np.float32), state
 
-    def to_input(self, action: ArrayLike) -> np.ndarray:
+    def _decide(
+        self, seen: np.ndarray, state: Any, episode_start: Any, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]:
+        """Unit actions (N, k) for flat observations (N, d), and the next state."""
+        if isinstance(self.controller, Actor):
+            return self.controller.unit_actions(seen, None if deterministic else self._rng), None
+        return self.controller.plan(seen, state, episode_start)
+
+    def to_input(self, action: Any) -> np.ndarray:
         """The physical inputs (..., m) that actions from ``predict`` stand for."""
+        if self._original:
+            return self.rules.to_input(self._original.to_unit(action))
         chosen, shown = finite("The action", action), getattr(self.controller, "output", None)
         size = self.rules.action_limits.shape[1] + self.clock.agent_dt
         if chosen.shape[-1:] != (size,):

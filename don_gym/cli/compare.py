@@ -11,7 +11,10 @@ from don_gym.files import claim
 
 
 def command(
-    task: Annotated[str, typer.Argument(help="The truth: Pendulum, CartPole, CartPoleSwingUp, PredatorPrey, or any env id.")],
+    task: Annotated[
+        str,
+        typer.Argument(help="The truth: Pendulum, CartPole, CartPoleSwingUp, PredatorPrey, or any env id."),
+    ],
     out: Annotated[Path, typer.Option(help="Folder for the JSON, the page and the animation.")],
     policy: Annotated[
         Path | None, typer.Option(help="A saved policy's folder; without one, actions are random.")

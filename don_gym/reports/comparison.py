@@ -21,7 +21,7 @@ _DRIFTS = {"same_actions": ("same actions", MODEL_COLOUR), "closed_loop": ("poli
 
 
 class Trace(NamedTuple):
-    """One episode: times (T + 1,), states (T + 1, n), the physical inputs (T, m) held in between, rewards (T,)."""
+    """One episode: times (T + 1,), states (T + 1, n), and its steps' physical inputs (T, m) and rewards (T,)."""
 
     t: np.ndarray
     state: np.ndarray
@@ -135,7 +135,9 @@ def _errors(summary: dict[str, Any]) -> Figure:
         one_step.axvline(curve["max_step"], color=TRUE_COLOUR, linestyle=":", label="longer steps are split")
         one_step.set(xlabel="dt (s)", xscale="log", yscale="log")
     else:
-        low, median, high = (np.fmax(summary["error_by_state"][key], 1e-12) for key in ("p10", "median", "p90"))
+        low, median, high = (
+            np.fmax(summary["error_by_state"][key], 1e-12) for key in ("p10", "median", "p90")
+        )
         places, style = range(len(median)), {"fmt": "o", "color": MODEL_COLOUR, "label": "one step"}
         one_step.errorbar(places, median, [median - low, high - median], **style)
         one_step.set_xticks(places, map(label, summary["state_names"]), rotation=90 * (len(median) > 4))

@@ -53,10 +53,14 @@ def _work(run: Run, tensorboard: bool, scratch: Path) -> dict[str, bytes]:
         with make_env(recipe["truth"]) as env:
             truth = Recorder(env, for_policy=True, physical=False)
             horizon = recipe["env_kwargs"].get("horizon")
-            episodes, random = (run_on(truth, trained, acting, count, 0, horizon)[0] for acting in (policy, None))
+            episodes, random = (
+                run_on(truth, trained, acting, count, 0, horizon)[0] for acting in (policy, None)
+            )
     # The built-in equations are not the truth about a model of the user's own machine.
     elif trained.name and run.model is None:
-        true = replace(trained, model=TASKS[trained.name].system, method=None, noise=None, sample_member=False)
+        true = replace(
+            trained, model=TASKS[trained.name].system, method=None, noise=None, sample_member=False
+        )
         episodes, random = (run_episodes(true, acting, count) for acting in (policy, RandomActions(true, 0)))
     else:
         episodes, random, scored_on = own, run_episodes(trained, RandomActions(trained, 0), count), "model"

@@ -24,7 +24,17 @@ from don_gym.errors import InputError, unknown, whole
 from don_gym.logs.decoding import detect_encoding
 
 _KEYS = ("tasks", "algorithms", "timings", "seeds", "steps", "episodes", "settings")
-_TASK_KEYS = ("env", "model", "target", "truth", "scheme", "uncertainty_penalty", "uncertainty_limit", "sample_member", "noise")
+_TASK_KEYS = (
+    "env",
+    "model",
+    "target",
+    "truth",
+    "scheme",
+    "uncertainty_penalty",
+    "uncertainty_limit",
+    "sample_member",
+    "noise",
+)
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,59}")
 
 
