@@ -8,6 +8,7 @@ import numpy as np
 
 from don_gym.envs.rendering import RENDER_MODES, Screen, render_metadata
 from don_gym.envs.setup import make_setup
+from don_gym.envs.signals.schedules import refuse_as_options
 from don_gym.envs.spaces import Spaces
 from don_gym.envs.stepping.batch import Batch
 from don_gym.envs.stepping.layout import REACHED, STEP
@@ -102,6 +103,7 @@ class Env(gym.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         """Start an episode. The options "state" and "input" give the physical state, and the input so far."""
         key, options = seed, options or {}
+        refuse_as_options(options)
         if seed is None and self._seeded_by is not self.np_random:  # a first reset, or a new generator
             key = int(self.np_random.integers(2**63))
         self._batch.reset(self._out, [key], options.get("state"), previous=options.get("input"))

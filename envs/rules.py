@@ -150,79 +150,76 @@ def twin_rules(model: Surrogate | System) -> Rules:
 def rules_for(task: Task, model: Surrogate | System) -> Rules:
     """Fit ``task`` to ``model``, or say why they do not fit."""
     n, m, seen = len(model.state_names), len(model.action_names), len(tracking.output_names(model))
-    twin, inputs, points, dt, horizon = None, np.zeros((2, m)), None, task.dt, task.horizon
+    twin, inputs, usual_starts, usual_dt = _twin_of(model), np.zeros((2, m)), None, None
     if isinstance(model, Surrogate):
-        twin, inputs = _twin_of(model), model.domain[:, n:].copy()
-        points, usual_dt = twin.starts if twin else model.starts, (model.max_step / 2, model.max_step)
-        if twin:
-            inputs[:, :m], usual_dt = twin.original.input_limits, twin.original.dt
-        dt = usual_dt if dt is None else dt
+        inputs, usual_starts = model.domain[:, n:].copy(), model.starts
+        usual_dt = model.max_step / 2, model.max_step
+    if twin:
+        inputs[:, :m], usual_starts, usual_dt = twin.original.input_limits, twin.starts, twin.original.dt
     for name in ("dt", "start", *["action_limits"] * bool(m)):
         if isinstance(model, System) and getattr(task, name) is None:
             raise InputError(
                 f"Known equations have no data to take defaults from, so the task needs `{name}`."
             )
-    starts = start_boxes(task, model, seen, points)
-    limits = state_limits(task, model, seen, starts)
+    starts = start_boxes(task, model, seen, usual_starts)
+    limits, dt = state_limits(task, model, seen, starts), step_range(usual_dt if task.dt is None else task.dt)
     if task.action_limits is not None:
         inputs[:, :m] = finite("action_limits", checked_box("action_limits", task.action_limits, m, "inputs"))
-    low, high = step_range(dt)
 
     tracked, setpoint_limits = tracking.named_ranges(model, task.setpoints, "set point")
-    limited, soft = tracking.named_ranges(model, task.limits, "limit", open_ended=True)
-    output_limits, hold = unbounded(n), 0.0
-    output_limits[:, list(limited)] = soft
-    spread, step = (
-        (model.scaling.spread, model.max_step) if isinstance(model, Surrogate) else (np.ones(n), high)
-    )
+    limited, soft_limits = tracking.named_ranges(model, task.limits, "limit", open_ended=True)
+    scales, output_limits, hold = tracking.output_scales(model, task.scales), unbounded(n), 0.0
+    output_limits[:, list(limited)] = soft_limits
     if tracked and task.setpoint_hold is not None:
         hold = positive("setpoint_hold", task.setpoint_hold)
     elif tracked:
-        hold = tracking.usual_hold(
-            model, tracked, spread, starts.mean(axis=1), inputs, limits, (low + high) / 2
-        )
-    if horizon is None:
-        known = twin.original.horizon if twin else math.inf
-        horizon = tracking.HOLDS_IN_EPISODE * hold or (known if known < math.inf else 100 * (low + high))
+        hold = tracking.usual_hold(model, tracked, scales, starts.mean(axis=1), inputs, limits, sum(dt) / 2)
     move_cost, widths = positive("move_cost", task.move_cost, or_zero=True), np.ptp(inputs[:, :m], axis=0)
-    move_weights = move_cost / np.where(widths > 0, widths, 1) ** 2 if tracked or move_cost else np.zeros(0)
-    context = Context.of(inputs.shape[1] - m, len(tracked), len(move_weights))
-    periods, limit_cost = tracking.periods_of(model), positive("limit_cost", task.limit_cost, or_zero=True)
+    time_limit = twin.original.horizon if twin and twin.original.horizon < math.inf else 100 * sum(dt)
 
-    def rate(x: Any, u: Any, c: Any) -> Any:
-        whole = np.concatenate([u, c[context.disturbances]])
-        value = task.reward(x[:seen], whole, *[c[context.setpoints]] * bool(tracked))
-        if not limited:
-            return value
-        return value - limit_cost / step * tracking.squared_violation(x, output_limits, spread, periods)
-
-    ends = task.terminated
+    unwritten = Program(0, (), ())  # the formulas need the context's layout, which the other fields give
     rules = Rules(
-        reward=_single(trace(rate, n, m, context.size, name=_reward_name(tracked)), "reward"),
-        observe=Program(n + context.size, (), ()),
-        terminated=_single(trace(lambda x: ends(x[:seen]), n, name="The task's terminated"), "terminated")
-        if ends
-        else None,
+        reward=unwritten,
+        observe=unwritten,
+        terminated=None,
         terminal_reward=float(finite("terminal_reward", task.terminal_reward)),
         starts=starts,
         action_limits=inputs[:, :m],
         observation_limits=unbounded(0),
         state_limits=limits,
-        dt=(low, high),
-        horizon=horizon,
+        dt=dt,
+        horizon=(tracking.HOLDS_IN_EPISODE * hold or time_limit) if task.horizon is None else task.horizon,
         output_limits=output_limits,
         disturbance_limits=inputs[:, m:],
         tracked=tracked,
         setpoint_limits=setpoint_limits,
         setpoint_hold=hold,
-        move_weights=move_weights,
+        move_weights=move_cost / np.where(widths > 0, widths, 1) ** 2
+        if tracked or move_cost
+        else np.zeros(0),
     )
-    rules = _observing(rules, task, seen, periods)
+    rules = _observing(_rewarding(rules, task, model, scales), task, seen, tracking.periods_of(model))
     return _in_original_spaces(rules, task, twin, seen) if twin else rules
 
 
-def _reward_name(tracked: tuple[int, ...]) -> str:
-    return "The task's reward(x, u, setpoints)" if tracked else "The task's reward"
+def _rewarding(rules: Rules, task: Task, model: Surrogate | System, scales: np.ndarray) -> Rules:
+    """``rules`` with the task's termination, and its reward less the cost of its limits."""
+    n, seen, context, ends = len(scales), len(tracking.output_names(model)), rules.context, task.terminated
+    cost = tracking.LIMIT_COST / (model.max_step if isinstance(model, Surrogate) else rules.dt[1])
+    cost = cost if task.limit_cost is None else positive("limit_cost", task.limit_cost, or_zero=True)
+
+    def rate(x: Any, u: Any, c: Any) -> Any:
+        setpoints = [c[context.setpoints]] if rules.tracked else []
+        value = task.reward(x[:seen], np.concatenate([u, c[context.disturbances]]), *setpoints)
+        violation = tracking.squared_violation(x, rules.output_limits, scales, tracking.periods_of(model))
+        return value - cost * violation if task.limits else value
+
+    name = "The task's reward(x, u, setpoints)" if rules.tracked else "The task's reward"
+    reward = _single(trace(rate, n, len(model.action_names), context.size, name=name), "reward")
+    if ends is None:
+        return replace(rules, reward=reward)
+    terminated = _single(trace(lambda x: ends(x[:seen]), n, name="The task's terminated"), "terminated")
+    return replace(rules, reward=reward, terminated=terminated)
 
 
 def _observing(rules: Rules, task: Task, seen: int, periods: np.ndarray) -> Rules:
@@ -242,16 +239,12 @@ def _observing(rules: Rules, task: Task, seen: int, periods: np.ndarray) -> Rule
         return [*(shown if isinstance(shown, list | tuple) else [shown]), x[seen:], c, *errors]
 
     observe = trace(whole, len(periods), context.size, name="The task's observe")
-    # A set point beyond the task's range, or beyond a hard stop, is still shown as it is.
-    reach = widened(rules.setpoint_limits, np.ptp(limits[:, tracked], axis=0) / 10)
-    added = [
-        limits[:, seen:],
-        widened(rules.disturbance_limits),
-        reach,
-        rules.context_limits[:, context.previous],
-        np.outer([-2, 2], np.ptp(reach, axis=0))
-        + np.outer([-1, 1], np.abs(rules.setpoint_limits).sum(axis=0)),
-    ]
+    # The bounds are wide, so that a set point beyond the task's range is still shown as it is.
+    near = np.vstack([rules.setpoint_limits, rules.starts[:, :, tracked].reshape(2 * len(rules.starts), -1)])
+    setpoints, turns = widened(np.stack([near.min(axis=0), near.max(axis=0)])), periods[tracked]
+    errors = np.where(turns > 0, np.outer([-0.5, 0.5], turns), setpoints - limits[::-1, tracked])
+    previous = rules.context_limits[:, context.previous]
+    added = [limits[:, seen:], widened(rules.disturbance_limits), setpoints, previous, errors]
     bounds = unbounded(len(observe.outputs) - sum(part.shape[1] for part in added))
     if task.observation_limits is not None:
         bounds = checked_box(

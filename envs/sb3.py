@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import base_vec_env as base
 
 from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import Setup, setup_of
+from don_gym.envs.signals.schedules import refuse_as_options
 from don_gym.envs.spaces import Spaces
 from don_gym.envs.stepping import layout
 from don_gym.envs.stepping.batch import Batch
@@ -72,6 +73,8 @@ class VecEnv(base.VecEnv):
         return None if given[0] is None else given
 
     def reset(self) -> base.VecEnvObs:
+        for options in self._options:
+            refuse_as_options(options or {})
         out = self._batch.outcome()
         self._batch.reset(out, self._seeds, self._option("state"), previous=self._option("input"))
         self._reset_seeds()

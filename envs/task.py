@@ -1,18 +1,21 @@
 """What an agent is asked to do, apart from the dynamics that it does it with."""
 
+import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from don_gym.envs.tracking import named_ranges, output_names, squared_error
+from don_gym.envs import tracking
 from don_gym.envs.tracking import wrap as wrap
-from don_gym.errors import InputError, finite
+from don_gym.errors import InputError, finite, unknown
+from don_gym.systems.system import System
 
 if TYPE_CHECKING:
     from don_gym.deeponet.surrogate import Surrogate
+    from don_gym.files import PathLike
 
 Box = tuple[ArrayLike, ArrayLike]
 """The lowest and the highest values, each one number for all or one for each entry."""
@@ -49,7 +52,9 @@ class Task:
         setpoints: by output, the (low, high) range within which its set point changes, or one number.
         setpoint_hold: the mean seconds between changes; by default four of the model's response times.
         limits: by output, soft (low, high) limits, with None for no bound.
-        limit_cost: what a violation of one spread of the output costs in a step. It grows with the square.
+        limit_cost: what violating a limit by the output's scale costs per second; by default 100 per longest
+            step. It grows with the square.
+        scales: by output, the size of error or violation that counts as 1; by default its spread in the data.
         move_cost: what moving an input across its whole range at once costs. It grows with the square.
     """
 
@@ -68,11 +73,12 @@ class Task:
     setpoints: Mapping[str, float | tuple[float, float]] | None = None
     setpoint_hold: float | None = None
     limits: Mapping[str, tuple[float | None, float | None]] | None = None
-    limit_cost: float = 100.0
+    limit_cost: float | None = None
+    scales: Mapping[str, float] | None = None
     move_cost: float = 0.0
 
     @classmethod
-    def hold(cls, model: "Surrogate", targets: Mapping[str, float]) -> "Task":
+    def hold(cls, model: "Surrogate | PathLike", targets: Mapping[str, float]) -> "Task":
         """The task of holding the named outputs at fixed set points, which the agent does not observe.
 
         The cost is the squared error in units of each output's spread, per longest step of the model.
@@ -84,22 +90,36 @@ class Task:
     @classmethod
     def track(
         cls,
-        model: "Surrogate",
+        model: "Surrogate | System | PathLike",
         setpoints: Mapping[str, float | tuple[float, float]],
         *,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         move_cost: float = 0.1,
-        **fields: Any,
+        **others: Any,
     ) -> "Task":
         """The task of following set points that change within the ranges ``{output: (low, high)}``.
 
-        The cost is that of ``hold``, plus those of ``limits`` and of moving the input. ``fields`` are any
-        others of a ``Task``.
+        The cost is that of ``hold``, plus those of ``limits`` and of moving the input. ``others`` are any
+        other fields of a ``Task``.
         """
-        tracked = named_ranges(model, setpoints, "set point")[0]
-        named_ranges(model, limits, "limit", open_ended=True)
+        if isinstance(model, str | os.PathLike):
+            from don_gym.deeponet.storage import load
+
+            model = load(model)
+        for name in others.keys() - (known := [item.name for item in fields(cls)[1:]]):
+            raise unknown("argument", name, known)
+        names, tracked = tracking.output_names(model), tracking.named_ranges(model, setpoints, "set point")[0]
+        limited = tracking.named_ranges(model, limits, "limit", open_ended=True)[0]
         if not tracked:
-            names = ", ".join(output_names(model))
-            raise InputError(f"Give a target for at least one of the outputs: {names}.")
-        reward = squared_error(model, tracked)
-        return cls(reward, setpoints=dict(setpoints), limits=limits, move_cost=move_cost, **fields)
+            raise InputError(f"Give a target for at least one of the outputs: {', '.join(names)}.")
+        scales = tracking.output_scales(model, others.get("scales"))
+        step = (
+            float(np.max(finite("dt", others.get("dt") or 1)))
+            if isinstance(model, System)
+            else model.max_step
+        )
+        # The task keeps this model's units, so that it rewards alike on another model, or on the true plant.
+        others["scales"] = {names[i]: float(scales[i]) for i in tracked + limited}
+        others.setdefault("limit_cost", tracking.LIMIT_COST / step)
+        reward = tracking.squared_error(tracked, scales, tracking.periods_of(model), step)
+        return cls(reward, setpoints=dict(setpoints), limits=limits, move_cost=move_cost, **others)

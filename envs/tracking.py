@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from don_gym.errors import InputError, unknown
+from don_gym.errors import InputError, positive, unknown
 from don_gym.systems.system import System
 
 if TYPE_CHECKING:
@@ -16,6 +16,8 @@ HOLD_IN_RESPONSES = 4
 HOLD_IN_STEPS = 50, 1000
 """...but no fewer and no more usual steps than these."""
 HOLDS_IN_EPISODE = 4
+LIMIT_COST = 100.0
+"""How many times as much as an error a violation of the same size costs."""
 
 
 def wrap(angle: Any, xp: Any = np, period: Any = 2 * np.pi) -> Any:
@@ -66,19 +68,31 @@ def errors(x: Any, setpoints: Any, tracked: Sequence[int], periods: np.ndarray) 
     return [wrap(gap, period=period) if period else gap for gap, period in gaps]
 
 
-def squared_error(model: "Surrogate", tracked: Sequence[int]) -> Callable[..., Any]:
-    """The reward of tracking: minus the squared errors in units of spread, per longest step of the model."""
-    spread, periods, step = model.scaling.spread, model.periods, model.max_step
+def output_scales(model: "Surrogate | System", given: Mapping[str, float] | None) -> np.ndarray:
+    """(n,), the unit of each state's error: as given, or else its spread in the data, or else 1."""
+    names = output_names(model)
+    scales = np.ones(len(names)) if isinstance(model, System) else np.array(model.scaling.spread, float)
+    for name, scale in (given or {}).items():
+        if name not in names:
+            raise unknown("output", name, names)
+        scales[names.index(name)] = positive(f"The scale of {name}", scale)
+    return scales
+
+
+def squared_error(
+    tracked: Sequence[int], scales: np.ndarray, periods: np.ndarray, step: float
+) -> Callable[..., Any]:
+    """The reward of tracking: minus the squared errors in units of ``scales``, per ``step`` seconds."""
 
     def reward(x: Any, u: Any, setpoints: Any) -> Any:
         gaps = errors(x, setpoints, tracked, periods)
-        return -sum((gap / spread[i]) ** 2 for gap, i in zip(gaps, tracked, strict=True)) / step
+        return -sum((gap / scales[i]) ** 2 for gap, i in zip(gaps, tracked, strict=True)) / step
 
     return reward
 
 
-def squared_violation(x: Any, limits: np.ndarray, spread: np.ndarray, periods: np.ndarray) -> Any:
-    """How far the states lie beyond ``limits`` (2, n), in units of ``spread``, squared and summed."""
+def squared_violation(x: Any, limits: np.ndarray, scales: np.ndarray, periods: np.ndarray) -> Any:
+    """How far the states lie beyond ``limits`` (2, n), in units of ``scales``, squared and summed."""
     total = 0.0
     for i in np.flatnonzero(np.isfinite(limits).any(axis=0)):
         (low, high), value = limits[:, i], x[i]
@@ -86,14 +100,14 @@ def squared_violation(x: Any, limits: np.ndarray, spread: np.ndarray, periods: n
             value = (low + high) / 2 + wrap(value - (low + high) / 2, period=periods[i])
         for bound, sign in ((low, -1), (high, 1)):
             if np.isfinite(bound):
-                total = total + np.maximum((value - bound) * (sign / spread[i]), 0.0) ** 2
+                total = total + np.maximum((value - bound) * (sign / scales[i]), 0.0) ** 2
     return total
 
 
 def usual_hold(
     model: "Surrogate | System",
     tracked: Sequence[int],
-    spread: np.ndarray,
+    scales: np.ndarray,
     starts: np.ndarray,
     input_limits: np.ndarray,
     state_limits: np.ndarray,
@@ -102,7 +116,7 @@ def usual_hold(
     """How long a set point should last, in seconds, from step tests on the model.
 
     The response time is how long a step of half an action's range takes to move the slowest tracked output
-    by its spread, or by most of all that it ever does. So it is finite for an integrating plant too.
+    by its scale, or by most of all that it ever does. So it is finite for an integrating plant too.
     """
     (fewest, most), m = HOLD_IN_STEPS, len(model.action_names)
     if not m:
@@ -112,7 +126,7 @@ def usual_hold(
     x, effects = starts[np.linspace(0, len(starts) - 1, 3).astype(int)], []
     for _ in range(most // HOLD_IN_RESPONSES):
         x = np.clip(np.nan_to_num(model.step(x, u, step), posinf=0, neginf=0), *state_limits)
-        effects.append(np.median((np.abs(x[0] - x[1]) / spread)[..., list(tracked)].max(axis=0), axis=0))
+        effects.append(np.median((np.abs(x[0] - x[1]) / scales)[..., list(tracked)].max(axis=0), axis=0))
         if (0.8 * np.max(effects, axis=0) >= 1).all():
             break
     reached = np.array(effects) >= np.minimum(1, 0.8 * np.max(effects, axis=0))

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from don_gym.envs.rendering import Screen, render_metadata
 from don_gym.envs.setup import make_setup
+from don_gym.envs.signals.schedules import refuse_as_options
 from don_gym.envs.spaces import Spaces
 from don_gym.envs.stepping import layout
 from don_gym.envs.stepping.batch import Batch
@@ -67,6 +68,7 @@ class VectorEnv(gym.vector.VectorEnv):
         if seeds is not None and len(seeds) != self.num_envs:
             raise InputError(f"Give one seed, or one for each of the {self.num_envs} envs, not {len(seeds)}.")
         options, out = options or {}, self._batch.outcome()
+        refuse_as_options(options)
         out.numbers[:], out.flags[:], mask = 0, 0, options.get("reset_mask")
         self._batch.reset(out, seeds, options.get("state"), mask, previous=options.get("input"))
         super().reset(seed=seed if isinstance(seed, int) else None)

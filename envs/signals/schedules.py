@@ -1,6 +1,6 @@
 """Disturbances and set points over time, as tables that every form of an env replays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +80,12 @@ def given(kind: str, series: Any, names: Sequence[str], step: float | None) -> S
     times = np.unique(np.concatenate([[0.0], *(times[times > 0] for times, _ in columns)]))
     values = [values[np.searchsorted(known, times, "right") - 1] for known, values in columns]
     return Schedule(np.stack(values, axis=1), np.append(np.diff(times), FOREVER), np.zeros(1, int))
+
+
+def refuse_as_options(options: Mapping[str, Any]) -> None:
+    """Gymnasium ignores options that an env does not know, which would leave these two at random."""
+    for kind in options.keys() & {"disturbance", "setpoint"}:
+        raise InputError(f"{kind} is an argument of the env, as in gym.make(..., {kind}=), not of reset.")
 
 
 def _one_series(subject: str, series: Any, step: float | None) -> tuple[np.ndarray, np.ndarray]:

@@ -131,6 +131,21 @@ def test_a_task_of_ones_own_takes_the_same_parts_even_on_known_equations():
     assert env.step(np.float32([1]))[1] == pytest.approx(0.1 * goal)
 
 
+def test_a_tracking_task_rewards_alike_on_its_model_and_on_the_true_plant(linear, tmp_path):
+    model = linear([[-1]], [[1]], 0.5)
+    path = replace(model, scaling=model.scaling._replace(spread=np.array([0.3]))).save(tmp_path / "model")
+    box = {"dt": 0.25, "start": (1, 1), "action_limits": (-1, 1)}
+    task, rewards = Task.track(path, {"x0": 0.5}, limits={"x0": (None, 0.1)}, **box), []
+    for plant in (path, System(lambda x, u: [u[0] - x[0]], ("x0",), ("u0",))):
+        env = make(plant, task)
+        env.reset()
+        rewards.append(env.step(np.float32([0.5]))[1])
+    assert rewards[0] == pytest.approx(rewards[1], rel=1e-5)
+    assert Task.track(model, {"x0": 0}, scales={"x0": 4}).reward([2], [0], [0]) == -(0.5**2) / 0.5
+    with pytest.raises(InputError, match="not of reset"):
+        env.reset(options={"setpoint": {"x0": 1}})
+
+
 def test_it_passes_the_checker_and_is_pickled_in_mid_episode(room):
     env = make(
         room, Task.track(room, {"x0": (0, 1)}), noise=True, sample_member=True, render_mode="rgb_array"
@@ -192,6 +207,8 @@ def test_the_task_is_saved_with_a_policy(room, tmp_path):
         ({"setpoints": {"x0": (2, 1)}}, {}, "set point of x0"),
         ({"setpoints": {"x0": (None, 1)}}, {}, "set point of x0"),
         ({"limits": {"x0": 3}}, {}, "None for no bound"),
+        ({"horizons": 1}, {}, "Did you mean 'horizon'"),
+        ({"scales": {"x0": 0}}, {}, "scale of x0"),
         ({"move_cost": -1}, {}, "move_cost"),
         ({}, {"disturbance": [1, 2]}, "for each name"),
         ({}, {"disturbance": {}}, "d0 too"),
