@@ -1,4 +1,4 @@
-"""Ensembles. examples/uncertainty.py, run by tests/adoption, has them rank errors and stop exploits."""
+"""Ensembles. examples/uncertainty.py, run by tests/manual, has them rank errors and stop exploits."""
 
 from dataclasses import replace
 
@@ -15,8 +15,11 @@ ID, FAR, PUSH = "DeepONetPendulum-v0", np.array([2.0, 7.5]), np.array([0.5], np.
 
 @pytest.fixture(scope="module")
 def ensemble():
-    data = don_gym.collect(gym.make("TruePendulum-v0", horizon=0.3), 100)
-    return don_gym.fit(data, angles=[0], members=3, iterations=2, progress=False)
+    """The shipped pendulum, three times, with its last layer disturbed."""
+    model, rng = don_gym.load("pendulum"), np.random.default_rng(0)
+    weights = {name: np.repeat(array, 3, axis=0) for name, array in model.weights.items()}
+    weights["branch/out/kernel"] *= rng.normal(1, 0.02, weights["branch/out/kernel"].shape)
+    return replace(model, weights=weights)
 
 
 def step_far(**arguments):
