@@ -29,7 +29,8 @@ class Value(NDArrayOperatorsMixin):
         self.node, self.shape, self.size, self.ndim = node, node.shape, node.size, len(node.shape)
 
     sum, mean, max, min, any, all = map(_method, (np.sum, np.mean, np.max, np.min, np.any, np.all))
-    clip, ravel, repeat = map(_method, (np.clip, np.ravel, np.repeat))
+    argmax, clip, ravel, repeat = map(_method, (np.argmax, np.clip, np.ravel, np.repeat))
+    dtype = np.dtype(float)
     T, mT = property(np.transpose), property(np.matrix_transpose)
 
     def reshape(self, *shape: Any) -> Any:
@@ -146,6 +147,12 @@ def _mean(a: Value, axis: Any = None, keepdims: bool = False) -> Any:
     return total / (a.size // total.size)
 
 
+def _argmax(a: Value, axis: int) -> Any:
+    rows = np.moveaxis(a, axis, -1)
+    count = rows.shape[-1]
+    return np.where(rows == rows.max(axis=-1, keepdims=True), np.arange(count), count).min(axis=-1)
+
+
 def _solve(a: Any, b: Any) -> Any:
     """Gauss-Jordan elimination without pivoting, which is stable for a positive definite matrix."""
     if np.ndim(b) == 1:
@@ -183,6 +190,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "all": lambda a, *args, **options: np.min(_truth(a), *args, **options),
     "any": lambda a, *args, **options: np.max(_truth(a), *args, **options),
     "append": lambda a, b, axis=None: _rearrange(lambda x, y: np.append(x, y, axis), a, b),
+    "argmax": _argmax,
     "bitwise_and": np.multiply,
     "bitwise_or": np.maximum,
     "ceil": lambda a: -np.floor(-a),

@@ -1,14 +1,18 @@
 """Exported files, run by ONNX Runtime."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from gymnasium.spaces import Box, Discrete, Tuple
 
 import don_gym
 from don_gym import agents
 from don_gym.agents.policies.actor import Actor
+from don_gym.agents.policies.export import network_block
+from don_gym.data.original import Original
 from don_gym.deeponet.storage import SHIPPED
 from don_gym.export.model import model_block
 
@@ -84,6 +88,24 @@ def test_a_policy_agrees_and_gives_physical_inputs_and_its_dt(exported, tmp_path
     np.testing.assert_allclose(found["dt"], np.interp(wanted[:, 1], [-1, 1], [0.05, 0.5]), atol=1e-5, rtol=0)
     seen[0, 0] = np.nan
     assert np.isnan(run(observation=seen)["input"][:, 0]).tolist() == [True] + [False] * 49
+
+
+def test_a_twins_policy_gives_the_originals_own_actions(in_onnx):
+    policy, rng = agents.load(FIXTURES), np.random.default_rng(0)
+    actions = Tuple([Discrete(3, start=-1), Box(2, 5, (2,)), Discrete(2), Box(0, 9, (1,), int)])
+    original = Original.of("Mixed-v0", actions, Box(-8, 8, (3,)), dt=(0.1, 0.1))
+    policy.rules = replace(policy.rules, original=original, action_limits=original.input_limits)
+    policy.clock = replace(policy.clock, agent_dt=False)
+    policy.controller = Actor(
+        ((rng.normal(size=(3, 7)), np.zeros(7)),), "relu", True, 7, np.zeros(3), np.ones(3)
+    )
+    seen = rng.normal(size=(40, 3))
+    found, wanted = (
+        in_onnx(network_block(policy))(observation=seen),
+        policy.predict(seen, None, None, True)[0],
+    )
+    np.testing.assert_allclose(found["action"], np.column_stack(wanted), atol=1e-6, rtol=0)
+    np.testing.assert_allclose(found["input"][:, :6], policy.to_input(wanted)[:, :6], atol=1e-6, rtol=0)
 
 
 def test_mistakes_are_named_and_nothing_is_replaced(cli, tmp_path):

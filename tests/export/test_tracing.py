@@ -44,6 +44,7 @@ def everything(a, v):
         *(a.T.ravel(), a.ravel()[SHUFFLE], a[::-1, [3, 0, 0]], np.diag(v), np.diag(a), np.tile(v, (2, 2))),
         *(np.hstack([a, np.ones((3, 2)), v[:, None]]), np.stack([v, -v], axis=-1), *np.split(a, [1], axis=1)),
         *(np.vstack([a, a[0]]).T[1:], np.append(v, 3.0), FORMULA(v, xp=NAMESPACE), *by_rows(a, v)),
+        np.floor(a).argmax(0),
         np.arctan2(a, v[:, None]),
     ]
     return {f"y{i}": y for i, y in enumerate(results)}
