@@ -8,13 +8,25 @@ if TYPE_CHECKING:
     from don_gym.agents.learning.loop import learn
     from don_gym.agents.loading import load
     from don_gym.agents.model_free.semi_mdp import SemiMDPPPO, SemiMDPSAC, SemiMDPTD3
+    from don_gym.agents.policies.controller import Controller
     from don_gym.agents.policies.policy import Policy
     from don_gym.agents.training import train
 
-__all__ = ["Policy", "SemiMDPPPO", "SemiMDPSAC", "SemiMDPTD3", "compare", "learn", "load", "train"]
+__all__ = [
+    "Controller",
+    "Policy",
+    "SemiMDPPPO",
+    "SemiMDPSAC",
+    "SemiMDPTD3",
+    "compare",
+    "learn",
+    "load",
+    "train",
+]
 
 # Names load on first use, so that running a saved policy needs neither torch nor JAX.
 _HOMES = {
+    "Controller": "policies.controller",
     "Policy": "policies.policy",
     "compare": "evaluation.comparison",
     "learn": "learning.loop",

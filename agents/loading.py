@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from don_gym.agents.policies.actor import Actor
-from don_gym.agents.policies.policy import FILE_NAME, Controller, Policy
+from don_gym.agents.policies.policy import FILE_NAME, Policy, Strategy
 from don_gym.archive import FORMAT_VERSION, read_archive
 from don_gym.deeponet import storage
 from don_gym.envs.clock import Clock
@@ -28,11 +28,15 @@ def load(folder: PathLike) -> Policy:
     model = storage.unpack(*part("model"), path) if "model" in header else None
     rules = Rules.unpack(*part("rules"))
     clock = Clock(**header["clock"] | {"function": None, "horizon": header["clock"]["horizon"] or math.inf})
-    controller: Controller
+    controller: Strategy
     if header["algo"] == "mpc":
         from don_gym.agents.model_based.mpc import Planner
 
         controller = Planner.unpack(*part("controller"), model, rules, clock)
+    elif header["algo"] == "pid":
+        from don_gym.agents.model_based.pid import Pid
+
+        controller = Pid.unpack(*part("controller"), model, rules, clock)
     else:
         controller = Actor.unpack(*part("controller"))
     return Policy(header["algo"], controller, header["task"], model, rules, clock, header["history"])

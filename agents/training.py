@@ -10,7 +10,7 @@ from don_gym.envs.setup import setup_of
 from don_gym.errors import InputError, unknown, whole
 from don_gym.files import PathLike, claim
 
-ALGORITHMS = ("sac", "td3", "ppo", "svg", "mpc")
+ALGORITHMS = ("sac", "td3", "ppo", "svg", "mpc", "pid")
 
 
 def train(
@@ -26,8 +26,8 @@ def train(
     """Train a policy on the env that ``gym.make(env_id, **env_kwargs)`` would make.
 
     Args:
-        algo: "sac", "td3" or "ppo", discounting by elapsed time; "svg", gradients through the model; or
-            "mpc", a planner that needs no training.
+        algo: "sac", "td3" or "ppo", discounting by elapsed time; "svg", gradients through the model;
+            "mpc", a planner that needs no training; or "pid", loops tuned on the model for set points.
         steps: how many env steps to train for, if not the algorithm's default.
         tensorboard: a folder for TensorBoard logs. Each run gets a new folder inside it.
         progress: whether to show a bar on standard error.
@@ -39,6 +39,8 @@ def train(
     seed, steps = whole("seed", seed, 0), None if steps is None else whole("steps", steps)
     if algo == "mpc" and steps is not None:
         raise InputError("mpc plans as it acts and is not trained, so it takes no steps.")
+    if algo == "pid" and steps is not None:
+        raise InputError("pid is tuned on the model's linearisations and not trained, so it takes no steps.")
     setup = setup_of(env_id, **(env_kwargs or {}))
     if not setup.model.action_names:
         raise InputError("This model has no input, so there is nothing for a policy to control.")
@@ -50,6 +52,10 @@ def train(
         from don_gym.agents.model_based.mpc import make_mpc
 
         policy = make_mpc(setup, seed=seed, **settings)
+    elif algo == "pid":
+        from don_gym.agents.model_based.pid import make_pid
+
+        policy = make_pid(setup, seed=seed, progress=progress, **settings)
     elif algo == "svg":
         from don_gym.agents.model_based.svg import train_svg
 

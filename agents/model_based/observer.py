@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from don_gym.agents.model_based.state_distribution import spread_of
+from don_gym.agents.model_based.state_distribution import context_columns, spread_of
 from don_gym.envs.rules import Rules
 from don_gym.errors import InputError
 
@@ -14,16 +14,22 @@ class Observer:
     """Inverts a task's ``observe`` by Gauss-Newton, from the nearest of some typical ``states`` (K, n)."""
 
     def __init__(self, rules: Rules, states: np.ndarray) -> None:
-        self._observe, self._states = rules.observe, states
-        shown = rules.observe(states)
+        self._rules, self._states = rules, states
+        self._context = context_columns(rules)
+        shown = self._observe(states)
         self._spread, self._unit = spread_of(states), spread_of(shown)
         self._nearest = KDTree(shown / self._unit)
         ranks = np.linalg.matrix_rank(self._linearised(states)[1], tol=1e-4)
         if np.median(ranks) < states.shape[1]:
             raise InputError(
-                f"mpc plans from the state, but the task's observation reveals only {int(np.median(ranks))} "
-                f"of its {states.shape[1]} entries. Observe them all, or train with another algorithm."
+                f"mpc and pid act on the state, but the task's observation reveals only "
+                f"{int(np.median(ranks))} of its {states.shape[1]} entries. Observe them all, or train with "
+                "another algorithm."
             )
+
+    def _observe(self, x: np.ndarray) -> np.ndarray:
+        """The part of the observation that the state alone decides."""
+        return self._rules.observe(x, np.zeros(self._rules.context.size))[..., : self._context.start]
 
     def _linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled observations (N, d), and their derivatives (N, d, n) by the scaled state."""
@@ -32,9 +38,9 @@ class Observer:
             shown = np.nan_to_num(self._observe(x[:, None] + nudges) / self._unit)
         return shown[:, 0], (shown[:, 1:] - shown[:, :1]).swapaxes(1, 2) / _NUDGE
 
-    def state(self, observations: np.ndarray) -> np.ndarray:
-        """The states (N, n) that come closest to showing ``observations`` (N, d)."""
-        wanted = observations / self._unit
+    def read(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states (N, n) that come closest to showing ``observations`` (N, d), and the contexts (N, c)."""
+        wanted = observations[:, : self._context.start] / self._unit
         x = self._states[self._nearest.query(wanted)[1]]
         for _ in range(_ITERATIONS):
             shown, slopes = self._linearised(x)
@@ -42,4 +48,4 @@ class Observer:
             x = x + move * self._spread
             if np.abs(move).max() < 1e-5:
                 break
-        return x
+        return x, observations[:, self._context]

@@ -20,10 +20,12 @@ class StateDistribution:
     Attributes:
         states: (N, n), a mix of the task's starts, states on random trajectories, and states from all over
             the box that these and the task's ends mark out. None is terminated.
+        contexts: (N, c), the disturbances, set points and previous inputs that go with them.
         steps: (K,), lengths of steps that the clock chose.
     """
 
     states: np.ndarray
+    contexts: np.ndarray
     steps: np.ndarray
 
 
@@ -35,17 +37,27 @@ def sample_states(setup: Setup, rng: np.random.Generator) -> StateDistribution:
     boxes = rules.starts[rng.integers(len(rules.starts), size=_EACH)]
     starts = rng.uniform(boxes[:, 0], boxes[:, 1])
     visited = np.vstack([runs.state[0], runs.state[1:][runs.live & runs.in_domain]])
-    visited = rng.choice(visited[np.isfinite(visited).all(axis=1)], _EACH)
+    picked = rng.choice(np.flatnonzero(np.isfinite(visited).all(axis=1)), _EACH)
+    seen = np.vstack([runs.observation[0], runs.observation[1:][runs.live & runs.in_domain]])
+    visited, seen = visited[picked], seen[picked]
     if isinstance(model, Surrogate) and model.hidden:  # made-up hidden states would mean nothing
         others = rng.choice(model.starts, _EACH)
     else:
         others = _all_over(rules, np.vstack([starts, visited]), model.angles, rng)
     states = np.vstack([starts, visited[: _EACH // 2], others])
-    states = states[~has_ended(rules, states)]
+    contexts, going = setup.sample_context(rng, len(states)), ~has_ended(rules, states)
+    contexts[_EACH : _EACH + _EACH // 2] = seen[: _EACH // 2, context_columns(rules)]
+    states, contexts = states[going], contexts[going]
     if not len(states):
         raise InputError("The task's `terminated` holds at every start, so there is nothing to control.")
     whole_steps = runs.live[1:] if runs.live[1:].any() else runs.live
-    return StateDistribution(states, np.diff(runs.t, axis=0)[: len(whole_steps)][whole_steps])
+    return StateDistribution(states, contexts, np.diff(runs.t, axis=0)[: len(whole_steps)][whole_steps])
+
+
+def context_columns(rules: Rules) -> slice:
+    """Where an observation shows the context. What comes before it depends on the state alone."""
+    stop = len(rules.observe.outputs) - len(rules.tracked)
+    return slice(stop - rules.context.size, stop)
 
 
 def has_ended(rules: Rules, states: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ from don_gym.progress import progress_bar
 
 UPDATES = 300
 """By default. A task that can terminate, or whose agent picks dt, is harder and gets twice as many."""
+WHITE = 0.05
 CHECKS, CHECK_EPISODES = 10, 48
 
 
@@ -86,6 +87,11 @@ def train_svg(
     setup: Setup, *, seed: int = 0, steps: int | None = None, progress: bool = True, **settings: Any
 ) -> Policy:
     """Train for ``steps`` model steps, and return the checkpoint that scored best on the model."""
+    with jax.enable_x64(False):  # whatever the user's own setting is, and only on this thread
+        return _train(setup, seed, steps, progress, settings)
+
+
+def _train(setup: Setup, seed: int, steps: int | None, progress: bool, settings: dict[str, Any]) -> Policy:
     began, chosen, rng = time.perf_counter(), _settings_for(setup, settings), np.random.default_rng(seed)
     each = chosen.n_envs * chosen.rollout
     updates = -(-(steps or default_steps(setup, settings)) // each)
@@ -127,17 +133,20 @@ def _jax_form(setup: Setup, typical: StateDistribution) -> jax_env.JaxEnv:
     if clock.function:
         clock = replace(clock, function=None, low=float(typical.steps.min()), high=float(typical.steps.max()))
     rules = replace(setup.rules, starts=setup.rules.starts[:1])
-    return jax.device_put(_single(jax_env.make(replace(setup, clock=clock, rules=rules))))
+    return jax.device_put(
+        _single(jax_env.make(replace(setup, clock=clock, rules=rules, schedules=(), noise=None)))
+    )
 
 
 def _units(setup: Setup, typical: StateDistribution, lookahead: float, rng: np.random.Generator) -> Units:
     rules, clock, x, angles = setup.rules, setup.clock, typical.states, setup.model.angles
     u = rules.to_input(rng.uniform(-1, 1, (len(x), rules.action_limits.shape[1])))
-    seen = np.clip(rules.observe(x), *rules.observation_limits)
+    context, whole_state = typical.contexts, np.hstack([x, typical.contexts])
+    seen = np.clip(rules.observe(x, context), *rules.observation_limits)
     if clock.observe_dt:
         seen = np.column_stack([seen, rng.choice(typical.steps, len(x))])
     with np.errstate(all="ignore"):
-        rates = rules.reward(x, u)[:, 0]
+        rates = rules.reward(x, u, context)[:, 0]
     if not np.isfinite(rates).all():
         at = np.argmin(np.isfinite(rates))
         raise InputError(f"The task's reward is not finite at the state {x[at]} and the input {u[at]}.")
@@ -146,21 +155,29 @@ def _units(setup: Setup, typical: StateDistribution, lookahead: float, rng: np.r
     unit = span * (rates.std() + deciding)
     if rules.terminated:
         unit += abs(usual - rules.terminal_reward)
-    is_angle = np.isin(np.arange(x.shape[1]), angles)
+    is_angle, spread = np.isin(np.arange(whole_state.shape[1]), angles), spread_of(whole_state)
     return Units(
-        observation=_center_and_scale(seen),
-        features=_center_and_scale(features(x, tuple(angles), np)),
-        state=np.stack([x.mean(axis=0), np.where(is_angle, np.inf, spread_of(x))]),
-        spread=np.where(is_angle, np.minimum(spread_of(x), 1), spread_of(x)),
+        observation=_center_and_scaling(seen, whiten=bool(rules.tracked)),
+        features=_center_and_scaling(features(whole_state, tuple(angles), np), whiten=bool(rules.tracked)),
+        state=np.stack([whole_state.mean(axis=0), np.where(is_angle, np.inf, spread)]),
+        spread=np.where(is_angle, np.minimum(spread, 1), spread),
         value=np.array([usual, unit or 1.0]),
         lookahead=np.array(lookahead),
-        reward_widths=comparison_widths(rules.reward, x, u),
+        reward_widths=comparison_widths(rules.reward, x, u, context),
         ending_widths=comparison_widths(rules.terminated, x) if rules.terminated else np.zeros(0),
     )
 
 
-def _center_and_scale(values: np.ndarray) -> np.ndarray:
-    return np.stack([values.mean(axis=0), spread_of(values)])
+def _center_and_scaling(values: np.ndarray, whiten: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (k,), and a matrix (k, k) that gives the columns a spread of 1, or also decorrelates them.
+
+    A hidden state follows the outputs closely, and all that it tells lies in the small difference.
+    """
+    center, scaling = values.mean(axis=0), np.diag(1 / spread_of(values))
+    if not whiten:
+        return center, scaling
+    variances, axes = np.linalg.eigh(np.cov((values - center) @ scaling, rowvar=False))
+    return center, scaling @ axes / np.sqrt(np.maximum(variances, 0) + WHITE) @ axes.T
 
 
 def _first_learner(setup: Setup, units: Units, settings: Settings, rng: np.random.Generator) -> Learner:
@@ -174,8 +191,8 @@ def _first_learner(setup: Setup, units: Units, settings: Settings, rng: np.rando
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(ADAM.init, flat))
         return _single(layers), zeros
 
-    actor, actor_moments = network(units.observation.shape[1], setup.action_space().shape[0])
-    critic, critic_moments = network(units.features.shape[1], 1)
+    actor, actor_moments = network(len(units.observation[0]), setup.action_space().shape[0])
+    critic, critic_moments = network(len(units.features[0]), 1)
     x = np.zeros((settings.n_envs, len(units.spread)), np.float32)
     return jax.device_put(Learner(actor, critic, critic, actor_moments, critic_moments, x))
 
@@ -192,11 +209,18 @@ def _draws(
     shape = settings.rollout, settings.n_envs
     # Restarting at the rate of the discount visits states as often as they matter.
     restarts = np.clip(settings.rollout * setup.clock.typical / lookahead, 0.1, 0.5)
+    picked = rng.integers(len(typical.states), size=(shape[0] + 1, shape[1]))
+    change, n = (
+        np.zeros((shape[1], len(typical.states[0]) + len(typical.contexts[0])), np.float32),
+        len(typical.states[0]),
+    )
+    if given := setup.rules.context.previous.start:
+        # From where a rollout has settled, set points and disturbances take steps of all sizes.
+        change[:, n : n + given] = np.minimum(1.5 * rng.uniform(size=(shape[1], given)) ** 2, 1)
     return Draws(
         restart=first | (rng.uniform(size=settings.n_envs) < restarts),
-        fresh=typical.states[rng.integers(len(typical.states), size=(shape[0] + 1, shape[1]))].astype(
-            np.float32
-        ),
+        change=change,
+        fresh=np.concatenate([typical.states[picked], typical.contexts[picked]], axis=-1, dtype=np.float32),
         dt=typical.steps[rng.integers(len(typical.steps), size=shape)].astype(np.float32),
         noise=np.float32(noise)
         * rng.standard_normal((*shape, len(setup.model.action_names) + setup.clock.agent_dt), np.float32),
@@ -204,5 +228,8 @@ def _draws(
 
 
 def _actor(layers: Layers, units: Units) -> Actor:
-    arrays = tuple((np.array(kernel), np.array(bias)) for kernel, bias in layers)
-    return Actor(arrays, "tanh", True, len(arrays[-1][1]), *units.observation)
+    arrays = [(np.array(kernel), np.array(bias)) for kernel, bias in layers]
+    center, scaling = units.observation
+    scale = 1 / np.linalg.norm(scaling, axis=1)
+    arrays[0] = (scale[:, None] * scaling @ arrays[0][0]).astype(np.float32), arrays[0][1]
+    return Actor(tuple(arrays), "tanh", True, len(arrays[-1][1]), center, scale)

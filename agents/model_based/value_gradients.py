@@ -1,4 +1,7 @@
-"""One update of svg: the return of short rollouts is differentiated, and a critic values what lies beyond."""
+"""One update of svg: the return of short rollouts is differentiated, and a critic values what lies beyond.
+
+A state here is the model's, followed by the context: any disturbances, set points and previous input.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -26,11 +29,11 @@ class Units(NamedTuple):
     """What makes the networks' inputs and outputs about 1, whatever the task's own units."""
 
     observation: Any
-    """(2, d): the center and the scale."""
+    """The center (d,), and the matrix (d, d) that scales the difference from it."""
     features: Any
-    """(2, f): the same for the critic's input."""
+    """The same for the critic's input."""
     state: Any
-    """(2, n): the same for the state, with an infinite scale for an angle."""
+    """(2, n): the state's center and scale, which is infinite for an angle."""
     spread: Any
     """(n,)."""
     value: Any
@@ -59,6 +62,8 @@ class Draws(NamedTuple):
 
     restart: Any
     """(B,), which rollouts begin anew."""
+    change: Any
+    """(B, n), the share of the way to its fresh state by which each entry of any other rollout jumps."""
     fresh: Any
     """(H + 1, B, n), the states to do so from, at the start and after each step."""
     dt: Any
@@ -74,13 +79,14 @@ def features(x: Any, angles: tuple[int, ...], xp: Any = jnp) -> Any:
     return xp.stack(turned + [xp.cos(columns[i]) for i in angles], axis=-1)
 
 
-def _network(layers: Layers, x: jax.Array, activation: Callable[..., Any]) -> jax.Array:
+def network(layers: Layers, x: jax.Array, activation: Callable[..., Any]) -> jax.Array:
+    """An MLP with a linear last layer."""
     for kernel, bias in layers[:-1]:
         x = activation(x @ kernel + bias)
     return x @ layers[-1][0] + layers[-1][1]
 
 
-def _soft_ramp(x: jax.Array) -> jax.Array:
+def soft_ramp(x: jax.Array) -> jax.Array:
     """Smooth, so that the critic has useful gradients, and cheaper than an exponential."""
     return (x + jnp.sqrt(x * x + 1)) / 2 - 0.5
 
@@ -115,15 +121,18 @@ def time_returns(
 def _rollouts(env: JaxEnv, units: Units, actor: Layers, x: jax.Array, draws: Draws) -> tuple[Any, Any]:
     # Termination is judged at the ends of steps here, and softly, so that it has a gradient.
     endless = env.replace(  # type: ignore[attr-defined]
-        terminated=None, reward=lambda x, u, xp: with_slopes(env.reward, units.reward_widths, x, u)
+        terminated=None, reward=lambda *values, xp: with_slopes(env.reward, units.reward_widths, *values)
     )
 
     def one(x: jax.Array, dt: jax.Array, noise: jax.Array) -> tuple[jax.Array, ...]:
-        state = EnvState(x, jnp.zeros_like(dt), dt, jnp.zeros(2, jnp.uint32))
-        center, scale = units.observation
-        push = _network(actor, (endless.observe(state) - center) / scale, jnp.tanh)
+        n = x.shape[-1] - env.context.size
+        state = EnvState(
+            x[:n], jnp.zeros_like(dt), dt, jnp.zeros(2, jnp.uint32), x[n:] if env.context.size else None
+        )
+        center, scaling = units.observation
+        push = network(actor, (endless.observe(state) - center) @ scaling, jnp.tanh)
         state, _, reward, _, _, info = endless.step(state, jnp.tanh(push + noise))
-        return state.x, reward, info["dt"], push
+        return jnp.append(state.x, state.context) if env.context.size else state.x, reward, info["dt"], push
 
     def step(x: jax.Array, drawn: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         fresh, dt, noise = drawn
@@ -135,6 +144,7 @@ def _rollouts(env: JaxEnv, units: Units, actor: Layers, x: jax.Array, draws: Dra
 
 
 def _ended(env: JaxEnv, x: jax.Array) -> jax.Array:
+    x = x[..., : x.shape[-1] - env.context.size]
     return env.terminated(x, xp=jnp)[..., 0] != 0 if env.terminated else jnp.zeros(x.shape[:-1], bool)
 
 
@@ -144,13 +154,14 @@ def _update(
     sg, (offset, unit) = jax.lax.stop_gradient, units.value
 
     def critic_input(x: jax.Array) -> jax.Array:
-        return (features(x, angles) - units.features[0]) / units.features[1]
+        return (features(x, angles) - units.features[0]) @ units.features[1]
 
     def value(critic: Layers, seen: jax.Array) -> jax.Array:
-        return offset / unit + _network(critic, seen, _soft_ramp)[..., 0]
+        return offset / unit + network(critic, seen, soft_ramp)[..., 0]
 
     lost = ~(jnp.abs(learner.x - units.state[0]) < 30 * units.state[1]).all(axis=-1)
-    start = jnp.where((draws.restart | lost)[:, None], draws.fresh[0], learner.x)
+    going_on = learner.x + draws.change * (draws.fresh[0] - learner.x)
+    start = jnp.where((draws.restart | lost)[:, None], draws.fresh[0], going_on)
 
     def actor_loss(actor: Layers) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         last, (x, reached, reward, dt, push) = _rollouts(env, units, actor, start, draws)
@@ -163,7 +174,7 @@ def _update(
         if env.terminated:
             prize, soft = (
                 env.terminal_reward / unit,
-                chance(env.terminated, units.ending_widths, reached)[..., 0],
+                chance(env.terminated, units.ending_widths, reached[..., : len(env.state_limits[0])])[..., 0],
             )
             # The worse of the soft and the true outcome counts, so lingering near a goal earns nothing.
             worse = jnp.where(prize > after, jnp.minimum(soft, ended), jnp.maximum(soft, ended))
@@ -203,10 +214,10 @@ def _descend(
 @cache
 def compiled_update(angles: tuple[int, ...]) -> Callable[[JaxEnv, Units, Learner, Draws, Any], Learner]:
     """``update(env, units, learner, draws, learning_rate)``, for a model with these angles."""
-    return jax.jit(partial(_update, angles), compiler_options=_compiler_options())
+    return jax.jit(partial(_update, angles), compiler_options=compiler_options())
 
 
-def _compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """XLA's defaults suit large arrays, and are three times slower here. Its options vary by release."""
     wanted: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "",

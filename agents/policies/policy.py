@@ -21,8 +21,8 @@ from don_gym.files import PathLike, claim
 FILE_NAME = "policy.safetensors"
 
 
-class Controller(Protocol):
-    """What chooses the actions: an ``Actor``, or a planner."""
+class Strategy(Protocol):
+    """What chooses the actions: an ``Actor``, a planner, or PID loops."""
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]: ...
 
@@ -50,9 +50,7 @@ class Policy:
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @classmethod
-    def _trained_on(
-        cls, setup: Setup, algo: str, controller: Controller, history: dict[str, Any]
-    ) -> "Policy":
+    def _trained_on(cls, setup: Setup, algo: str, controller: Strategy, history: dict[str, Any]) -> "Policy":
         model = setup.model if isinstance(setup.model, Surrogate) else None
         return cls(algo, controller, setup.name, model, setup.rules, setup.clock, history)
 
@@ -77,11 +75,13 @@ class Policy:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        forecast: Any = None,
     ) -> tuple[Any, Any]:
         """SB3's signature: float32 actions for one observation (d,) or many (N, d), and a state.
 
         A policy from a twin takes the original env's own observations, and gives valid actions of its space.
-        A planner's state is its last plan, which it improves on if you pass it back. Networks have none.
+        A planner's state is its last plan, which it improves on if you pass it back, and that of PID
+        loops is their integrals. Networks have none. ``forecast`` is for mpc, as in ``Controller.step``.
         """
         original, size = self._original, len(self.rules.observe.outputs) + self.clock.observe_dt
         seen = finite(
@@ -92,7 +92,10 @@ class Policy:
                 f"This policy takes observations of shape ({size},) or (N, {size}), not {seen.shape}. "
                 "Make the env with **policy.env_kwargs."
             )
-        action, state = self._decide(np.atleast_2d(seen), state, episode_start, deterministic)
+        model, tracked = self.model, self.rules.tracked
+        names = (*model.disturbance_names, *(model.state_names[i] for i in tracked)) if model else ()
+        ahead = forecast_table(forecast, names)
+        action, state = self._decide(np.atleast_2d(seen), state, episode_start, deterministic, ahead)
         action = action if seen.ndim == 2 else action[0]
         if original:
             return original.from_unit(action), state
@@ -100,12 +103,17 @@ class Policy:
         return np.asarray(action if shown is None else stretch(action, shown), np.float32), state
 
     def _decide(
-        self, seen: np.ndarray, state: Any, episode_start: Any, deterministic: bool = True
+        self,
+        seen: np.ndarray,
+        state: Any,
+        episode_start: Any,
+        deterministic: bool = True,
+        forecast: Any = None,
     ) -> tuple[np.ndarray, Any]:
         """Unit actions (N, k) for flat observations (N, d), and the next state."""
         if isinstance(self.controller, Actor):
             return self.controller.unit_actions(seen, None if deterministic else self._rng), None
-        return self.controller.plan(seen, state, episode_start)
+        return self.controller.plan(seen, state, episode_start, forecast)
 
     def to_input(self, action: Any) -> np.ndarray:
         """The physical inputs (..., m) that actions from ``predict`` stand for."""

@@ -31,6 +31,10 @@ def command(
         str | None, typer.Option(metavar="A,B", help="This log's names for the outputs.")
     ] = None,
     action: Annotated[str | None, typer.Option(metavar="U", help="This log's names for the inputs.")] = None,
+    disturbance: Annotated[
+        str | None, typer.Option(metavar="D", help="This log's names for the disturbances.")
+    ] = None,
+    bands: Annotated[bool, typer.Option("--bands", help="Add the edges of the 90 % band to --out.")] = False,
     page: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Plot predicted against measured.")
     ] = None,
@@ -63,12 +67,17 @@ def command(
             raise InputError(f"{path} is named twice. The model, the log, --out and --page must differ.")
         claim(path, overwrite=overwrite)
     surrogate = load(model)
+    if bands and not surrogate.noise:
+        raise InputError(
+            "--bands needs the noise that a fit measures, and this model has none. Fit it again."
+        )
     reading: dict[str, Any] = {"time": time, "dt": dt, "time_unit": time_unit, "date_format": date_format}
-    reading |= {"state": names(state), "action": names(action)}
+    reading |= {"state": names(state), "action": names(action), "disturbance": names(disturbance)}
     recipe, notes = surrogate.recipe, []
     if Path(log).is_file():  # a Minari data set brings its own names and times
         reading["state"] = reading["state"] or output_names(surrogate)
         reading["action"] = reading["action"] or surrogate.action_names
+        reading["disturbance"] = reading["disturbance"] or surrogate.disturbance_names
         if "time" in recipe and dt is None and time in (None, recipe["time"]):
             reading |= {key: reading[key] or recipe.get(key) for key in ("time", "time_unit", "date_format")}
         elif time is None and dt is None and recipe.get("evenly_spaced"):
@@ -83,7 +92,7 @@ def command(
     else:
         prediction = predict_windows(surrogate, table, window, max_gap)
     if out is not None:
-        write_atomic(out, report.as_csv(prediction))
+        write_atomic(out, report.as_csv(prediction, bands))
     if page is not None:
         write_atomic(page, report.as_page(prediction, surrogate))
     lines = [report.in_words(prediction), *(f"Wrote {path}" for path in written)]

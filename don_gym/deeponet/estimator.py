@@ -6,6 +6,7 @@ the data, the outputs' ``noise`` (p,), the states' ``drift`` (n,) as a variance 
 """
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,20 +35,31 @@ def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: 
     nudges = 1e-5 * np.vstack([np.zeros(n), np.diag(unit)])
     for k in range(int((rows - first).max()) + 1):
         live = np.flatnonzero(first + k <= rows)
-        at, mean, doubt = first[live] + k, x[live], covariance[live]
+        at, mean, prior = first[live] + k, x[live], covariance[live]
         if k:
             held = (array[at - 1].repeat(n + 1, axis=0) for array in (record.inputs, record.dt))
             moved = step((mean[:, None] + nudges).reshape(-1, n), *held).reshape(-1, n + 1, n)
             mean, slopes = moved[:, 0], (moved[:, 1:] - moved[:, :1]) / (1e-5 * unit)
-            doubt = slopes.mT @ doubt @ slopes + record.dt[at - 1, None, None] * drift
-        read = np.isfinite(record.outputs[at])
-        shared = doubt[:, :p] * read[:, :, None]
-        gain = np.linalg.solve(shared[:, :, :p] * read[:, None] + noise, shared).mT
-        surprise = np.where(read, record.outputs[at] - mean[:, :p], 0) / unit[:p]
-        x[live] = mean + unit * (gain @ surprise[..., None])[..., 0]
-        kept = np.eye(n) - gain @ np.eye(p, n)
-        covariance[live] = kept @ doubt @ kept.mT + gain @ noise @ gain.mT
+            prior = slopes.mT @ prior @ slopes + record.dt[at - 1, None, None] * drift
+        innovation = (record.outputs[at] - mean[:, :p]) / unit[:p]
+        change, covariance[live] = correction(prior, np.eye(p, n), noise, innovation)
+        x[live] = mean + unit * change
     return x
+
+
+def correction(covariance: Any, sensing: np.ndarray, noise: np.ndarray, innovation: Any) -> tuple[Any, Any]:
+    """A Kalman filter's update: the change (..., n) of the estimate, and its new covariance (..., n, n).
+
+    The readings are ``sensing`` (p, n) times the state, plus noise of the diagonal covariance ``noise``.
+    An ``innovation`` (..., p) that is not finite marks a missing one.
+    """
+    read = np.isfinite(innovation)
+    rows = np.where(read[..., None], sensing, 0.0)
+    shared = rows @ covariance
+    gain = np.linalg.solve(shared @ rows.mT + noise, shared).mT
+    kept = np.eye(sensing.shape[1]) - gain @ rows
+    change = (gain @ np.where(read, innovation, 0.0)[..., None])[..., 0]
+    return change, kept @ covariance @ kept.mT + gain @ noise @ gain.mT
 
 
 def warm_up(

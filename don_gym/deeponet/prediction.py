@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
+from don_gym.deeponet.bands import margins
 from don_gym.deeponet.estimator import encode
+from don_gym.deeponet.kalman import nearest_turn
 from don_gym.deeponet.open_loop import STARTS_PER_WINDOW, rmse, run_free, sliding
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError, positive, whole
@@ -22,6 +24,9 @@ class Prediction:
     Attributes:
         outputs: (N, p). Rows that were only read repeat the measurement; rows out of reach are NaN.
         predicted: (N,), which rows the model predicted.
+        margin: (N, p), half the width of the band that should hold 90 % of the readings; NaN on rows that
+            were not predicted, and for a model that has no measured noise.
+        coverage: (p,), the share of the readings that the band does hold.
         rmse, hold_rmse: (p,), of the model and of holding the last measurement; NaN with nothing to score.
         setting: how the model was run, as numbers.
         description: the same in words.
@@ -31,6 +36,8 @@ class Prediction:
     names: tuple[str, ...]
     outputs: np.ndarray
     predicted: np.ndarray
+    margin: np.ndarray
+    coverage: np.ndarray
     rmse: np.ndarray
     hold_rmse: np.ndarray
     setting: dict[str, float]
@@ -62,14 +69,14 @@ def predict_free(
         raise InputError(
             f"{table.where(later[0])}: a new run starts, which one free run cannot cross. Use --window."
         )
-    inputs = _held_through_blanks(table.action)
+    inputs = _held_through_blanks(table.inputs)
     usable = np.flatnonzero(np.isfinite(table.time) & np.isfinite(inputs).all(axis=1))
     read = usable[usable < warmup]
     read = read[np.isfinite(table.state[read]).all(axis=1)]
     if not len(read):
         raise InputError(f"{table.name} has no complete row among its first {warmup:,} to start from.")
     notes = []
-    if blanks := int(np.isnan(table.action).any(axis=1).sum()):
+    if blanks := int(np.isnan(table.inputs).any(axis=1).sum()):
         notes.append(f"Held the last input through {counted(blanks, 'row')} with none.")
     if untimed := int(np.isnan(table.time).sum()):
         notes.append(f"Skipped {counted(untimed, 'row')} without a time.")
@@ -85,23 +92,22 @@ def predict_free(
     record = Record(table.state[ahead], inputs[ahead], np.append(np.diff(table.time[ahead]), 0.0))
     outputs = np.full(table.state.shape, np.nan)
     outputs[read] = table.state[read]
-    for _, rows, x in run_free(model.step, record, record.runs, start[None]):
-        outputs[ahead[rows]] = x[:, : len(names)]
+    margin = np.full(table.state.shape, np.nan)
+    states, margin[ahead[1:]] = (each[1:] for each in _run(model, record, record.runs, start[None]))
+    outputs[ahead[1:]] = states[:, : len(names)]
     predicted = np.isin(np.arange(len(table)), ahead[ahead >= warmup])
 
     def score(guess: np.ndarray) -> np.ndarray:
-        error = (guess - table.state)[predicted]
-        for i in model.angles:  # a log that wraps an angle cannot say which turn it is on
-            if (np.abs(np.diff(table.state[:, i])) > np.pi).any():
-                error[:, i] -= 2 * np.pi * np.round(error[:, i] / (2 * np.pi))
+        error = errors_of(model, table, guess)[predicted]
         with np.errstate(invalid="ignore"):
             return np.sqrt(np.nansum(error**2, axis=0) / np.isfinite(error).sum(axis=0))
 
     description = f"a free run of {counted(int(predicted.sum()), 'row')}, after a warm-up of {warmup:,}"
     notes += _extrapolation(model, outputs[predicted], inputs[predicted])
     scores = score(outputs), score(table.state[read[-1]])
+    bands = _bands(model, table, outputs, predicted, margin)
     return Prediction(
-        table, names, outputs, predicted, *scores, {"warmup": warmup}, description, tuple(notes)
+        table, names, outputs, predicted, *bands, *scores, {"warmup": warmup}, description, tuple(notes)
     )
 
 
@@ -115,7 +121,7 @@ def predict_windows(
         raise InputError(f"{table.name} has no two complete rows in a row. " + " ".join(notes))
     runs = np.array([(run.start, run.stop) for run in slices])
     source = rows_of(runs)
-    logged = Record(table.state, table.action, np.append(table.steps(), 0.0)).pick(runs)
+    logged = Record(table.state, table.inputs, np.append(table.steps(), 0.0)).pick(runs)
     record = logged.unwrapped(model.periods)
     spans = record.runs + np.array([history_rows(model) - 1, 0])
     spans = spans[spans[:, 1] - spans[:, 0] > 1]
@@ -133,14 +139,49 @@ def predict_windows(
     tiles = _end_to_end(record, spans, window)
     outputs, predicted = np.full(table.state.shape, np.nan), np.zeros(len(table), bool)
     outputs[source] = logged.outputs
-    turns = (logged.outputs - record.outputs)[tiles[:, 0]]
-    starts = encode(model.step, model.encoder, record, tiles[:, 0])
-    for live, rows, x in run_free(model.step, record, tiles, starts):
-        outputs[source[rows]], predicted[source[rows]] = x[:, : len(names)] + turns[live], True
-    notes += _extrapolation(model, outputs[predicted], table.action[predicted])
+    margin = np.full(table.state.shape, np.nan)
+    states, margin[source] = _run(
+        model, record, tiles, encode(model.step, model.encoder, record, tiles[:, 0])
+    )
+    rows = rows_of(tiles + np.array([1, 0]))
+    turns = np.repeat((logged.outputs - record.outputs)[tiles[:, 0]], np.diff(tiles).ravel() - 1, axis=0)
+    outputs[source[rows]], predicted[source[rows]] = states[rows, : len(names)] + turns, True
+    notes += _extrapolation(model, outputs[predicted], table.inputs[predicted])
     setting = {"window": window, "windows": len(windows)}
     description = f"{counted(len(windows), 'window')} of {window:g} s"
-    return Prediction(table, names, outputs, predicted, error, hold, setting, description, tuple(notes))
+    bands = _bands(model, table, outputs, predicted, margin)
+    return Prediction(
+        table, names, outputs, predicted, *bands, error, hold, setting, description, tuple(notes)
+    )
+
+
+def errors_of(model: Surrogate, table: Table, guess: np.ndarray) -> np.ndarray:
+    """(N, p), ``guess`` less the readings. A log that wraps an angle cannot say which turn it is on."""
+    periods = model.periods[: table.state.shape[1]]
+    wrapped = (np.abs(np.diff(table.state, axis=0)) > periods / 2).any(axis=0)
+    return nearest_turn(guess - table.state, periods * wrapped)
+
+
+def _run(
+    model: Surrogate, record: Record, windows: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states (R, n) and the bands' margins (R, p) on each window's rows after its first; else NaN."""
+    states = np.full((len(record), starts.shape[1]), np.nan)
+    for _, rows, x in run_free(model.step, record, windows, starts):
+        states[rows] = x
+    if not model.noise:
+        return states, np.full(record.outputs.shape, np.nan)
+    return states, margins(model, record, windows, starts, states)
+
+
+def _bands(
+    model: Surrogate, table: Table, outputs: np.ndarray, predicted: np.ndarray, margin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The margins on the predicted rows alone, and their coverage."""
+    margin = np.where(predicted[:, None], margin, np.nan)
+    room = margin - np.abs(errors_of(model, table, outputs))
+    with np.errstate(invalid="ignore"):
+        return margin, (room >= 0).sum(axis=0) / np.isfinite(room).sum(axis=0)
 
 
 def _starts(model: Surrogate, record: Record, rows: np.ndarray, window: float) -> np.ndarray:
@@ -166,11 +207,12 @@ def _checked_names(model: Surrogate, table: Table) -> tuple[str, ...]:
     for flag, wanted, given in (
         ("--state", names, table.state_names),
         ("--action", model.action_names, table.action_names),
+        ("--disturbance", model.disturbance_names, table.disturbance_names),
     ):
         if len(wanted) != len(given):
             raise InputError(
                 f"{flag} must name {counted(len(wanted), 'column')} for this model "
-                f"({', '.join(wanted) or 'it has no input'}), not {len(given)}."
+                f"({', '.join(wanted) or 'it has none'}), not {len(given)}."
             )
     return names
 
@@ -199,10 +241,9 @@ def _extrapolation(model: Surrogate, outputs: np.ndarray, inputs: np.ndarray) ->
         low, high = model.domain[:, i]
         if not np.isfinite(high - low) or not len(values):
             continue
-        offset = values - (low + high) / 2
-        offset = offset - 2 * np.pi * np.round(offset / (2 * np.pi)) if i in model.angles else offset
+        offset = nearest_turn(values - (low + high) / 2, model.periods[[i]] if i < n else np.zeros(1))
         if share := np.mean(np.abs(offset) > (0.5 + OUTSIDE) * (high - low) + 1e-9 * abs(high)):
-            name = (*model.state_names, *model.action_names)[i]
+            name = (*model.state_names, *model.input_names)[i]
             notes.append(
                 f"{name} is outside the range that the model was fitted on ({low:.4g} to {high:.4g}) "
                 f"in {max(share, 0.01):.0%} of the predicted rows."

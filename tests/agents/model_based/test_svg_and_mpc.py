@@ -6,7 +6,7 @@ import pytest
 
 import don_gym
 from don_gym import agents
-from don_gym.agents.model_based.mpc import plan_steps
+from don_gym.agents.model_based.horizon import plan_steps
 from don_gym.agents.model_based.value_gradients import time_returns
 
 

@@ -1,0 +1,93 @@
+"""How well a log pins down what each action does, judged apart from any network.
+
+A network fitted to a plant under feedback can predict well and still be wrong about its actions, which is
+all that a controller needs it for. So a linear model is refitted with each stretch of the log left out.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from don_gym.data.record import Record, record_of
+from don_gym.data.transitions import Transitions
+
+_LAGS, _STRETCHES, _AHEAD = 4, 10, 12
+_WIDEST = 24
+"""Columns. Beyond that a log is a machine's whole state, for which a list of effects would say little."""
+VAGUE = 0.5
+"""An effect is poorly known if its interval reaches further than this share of it to either side."""
+
+
+def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
+    """For each action, its clearest effect, ready for JSON; and a warning for each that is poorly known.
+
+    An entry says that a lasting "step" of the "action" moves the "output" by "effect" in "seconds", within
+    the 95 % "interval".
+    """
+    p, m = len(data.state_names), len(data.action_names)
+    if data.run is None or data.offsets is not None or not m or p + len(data.input_names) > _WIDEST:
+        return [], []
+    record = _coarse(record_of(data))
+    columns = np.hstack([record.filled, record.inputs])
+    spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
+    z = (columns - columns.mean(axis=0)) / spread
+    rows = np.flatnonzero(np.arange(len(z)) - record.runs[record.run_of, 0] >= _LAGS)
+    if len(rows) < 3 * _LAGS * z.shape[1] + 2 * _STRETCHES or not np.isfinite(spread[:p]).any():
+        return [], []
+    past = np.hstack([*(z[rows - lag] for lag in range(1, _LAGS + 1)), np.ones((len(rows), 1))])
+    estimates = np.array([_step_effects(weights, m) for weights in _jackknife(past, z[rows, :p])])
+    effect = estimates.mean(axis=0)
+    margin = stdtrit(_STRETCHES - 1, 0.975) * estimates.std(axis=0) * np.sqrt(_STRETCHES - 1)
+    entries, warnings = [], []
+    for j in np.flatnonzero(np.isfinite(spread[p : p + m])):
+        i = int(np.argmax(np.abs(effect[j]) / (margin[j] + 1e-12)))
+        step = float(f"{np.ptp(columns[:, p + j]) / 10:.2g}")
+        size, reach = np.array([effect[j, i], margin[j, i]]) * step * spread[i] / spread[p + j]
+        entry = {"action": data.action_names[j], "output": data.state_names[i], "step": step, "effect": size}
+        entries.append(entry | {"interval": [size - reach, size + reach], "seconds": _AHEAD * record.step})
+        if reach > VAGUE * abs(size):
+            warnings.append(
+                f"The log shows the effect of {entry['action']} poorly. {in_words(entries[-1])} If it was set by "
+                "feedback, even that can be wrong. Before you control with it, log it in random steps."
+            )
+    return entries, warnings
+
+
+def in_words(entry: dict[str, Any]) -> str:
+    """One of the entries of ``effects_of``, as a sentence."""
+    low, high = entry["interval"]
+    text = (
+        f"By a linear fit, raising {entry['action']} by {entry['step']:g} moves {entry['output']} by "
+        f"{low:+.2g} to {high:+.2g} in {entry['seconds']:.4g} s (95 % interval)"
+    )
+    return text + (", so even its sign is open." if low < 0 < high else ".")
+
+
+def _coarse(record: Record) -> Record:
+    """Thinned until the rows that are looked ahead cover the time in which an output moves by its spread."""
+    y, stride = record.filled, 1
+    while len(y) // (2 * stride) >= 200:
+        lag = _AHEAD * stride
+        if (np.mean((y[lag:] - y[:-lag]) ** 2, axis=0) > 0.3 * y.var(axis=0)).any():
+            break
+        stride *= 2
+    return record.thinned(stride) if stride > 1 else record
+
+
+def _jackknife(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """(stretches, features, outputs), least squares with each stretch of the rows left out in turn."""
+    parts = list(zip(*(np.array_split(each, _STRETCHES) for each in (design, targets)), strict=True))
+    grams, sums = np.array([x.T @ x for x, _ in parts]), np.array([x.T @ y for x, y in parts])
+    ridge = 1e-9 * len(design) * np.eye(design.shape[1])
+    return np.linalg.solve(grams.sum(axis=0) - grams + ridge, sums.sum(axis=0) - sums)
+
+
+def _step_effects(weights: np.ndarray, m: int) -> np.ndarray:
+    """(m, p), the outputs some rows after a unit step of each action."""
+    width, p = (len(weights) - 1) // _LAGS, weights.shape[1]
+    past = np.zeros((m, _LAGS * width))
+    past[:, :width] = steps = np.eye(m, width, p)
+    for _ in range(_AHEAD):
+        past = np.hstack([past @ weights[:-1], steps[:, p:], past[:, :-width]])
+    return past[:, :p]
