@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
-# gymnax pins an older Gymnasium, so the benchmark's peer gets a venv of its own.
-GYMNAX := .venv-gymnax
+# The benchmarks' peers pin older libraries than ours, so each gets a venv of its own.
+PEERS := envpool==1.2.5 gymnax==1.1.0 jax-sysid==1.1.0
+peer = .venv-$(1)/bin/python
 
-.PHONY: install demo test test-slow test-install lint lock bench
+.PHONY: install demo test test-slow test-install lint lock bench bench-fit
 
 install: $(READY)
 
@@ -38,10 +39,16 @@ lint: $(READY)
 lock:
 	PATH="$(abspath $(BIN)):$$PATH" .ci/lock
 
-bench: $(READY) $(GYMNAX)/.installed
-	$(BIN)/python benchmarks/speed.py --gymnax $(GYMNAX)/bin/python
+bench: $(READY) $(call peer,gymnax) $(call peer,envpool)
+	$(BIN)/python benchmarks/speed.py --gymnax $(call peer,gymnax) --envpool $(call peer,envpool)
 
-$(GYMNAX)/.installed:
-	$(PYTHON) -m venv $(GYMNAX)
-	$(GYMNAX)/bin/pip install --quiet gymnax==1.1.0
-	touch $@
+bench-fit: $(READY) $(call peer,jax-sysid)
+	$(BIN)/python benchmarks/measured.py
+	$(BIN)/python benchmarks/paper.py
+	$(BIN)/python benchmarks/generated.py --fresh
+	$(BIN)/python benchmarks/fit_speed.py rows
+	$(BIN)/python benchmarks/fit_speed.py jax-sysid $(call peer,jax-sysid)
+
+$(call peer,%):
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet $(filter $*==%,$(PEERS)) || { rm -r .venv-$*; exit 1; }
