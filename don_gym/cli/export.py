@@ -1,11 +1,17 @@
 """don-gym export"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from don_gym.cli.options import Json, Overwrite, show
+from don_gym.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from don_gym.export.block import Block
+
+PARTS = ("model", "estimator", "controller", "network")
 
 
 def command(
@@ -16,6 +22,13 @@ def command(
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE.onnx|FILE.c|FILE.fmu", help="The file to write.")],
+    part: Annotated[
+        str | None,
+        typer.Option(
+            help="model, estimator, controller (estimator, policy and limits) or network (the policy "
+            "alone). By default a policy gives its controller, or as ONNX its network."
+        ),
+    ] = None,
     precision: Annotated[
         str | None,
         typer.Option(
@@ -27,22 +40,48 @@ def command(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a model or a trained policy as ONNX, as C99 or as an FMI 2.0 FMU, in physical units."""
-    from don_gym import agents, load
-    from don_gym.agents.policies.export import network_block
-    from don_gym.archive import kind_of
-    from don_gym.deeponet.storage import SHIPPED
-    from don_gym.export.model import model_block
     from don_gym.export.writing import choose, write
 
     form, precision = choose(out, precision, overwrite)
-    if source not in SHIPPED and (Path(source).is_dir() or kind_of(source) == "policy"):
-        block = network_block(agents.load(source))
-    else:
-        block = model_block(load(source), precision)
+    block, hint = _block(source, part, form, precision)
     result = {"out": out, "kind": block.kind, "format": form, "precision": precision}
     result |= write(block, out, form, precision)
     lines = [f"  {label:<10} {text}" for label, text in _details(result).items() if text]
-    show(result, "\n".join([f"Wrote the {block.kind} to {out}", *lines]), as_json)
+    show(result, "\n".join([f"Wrote the {block.kind} to {out}", *lines, *[hint] * bool(hint)]), as_json)
+
+
+def _block(source: str, part: str | None, form: str, precision: str) -> tuple["Block", str]:
+    """What to export, and a word on the part that it cannot run without, if the user did not choose."""
+    from don_gym import agents, load
+    from don_gym.agents.policies.actor import Actor
+    from don_gym.agents.policies.export import controller_block, network_block
+    from don_gym.archive import kind_of
+    from don_gym.deeponet.storage import SHIPPED
+    from don_gym.export.estimator import estimator_block
+    from don_gym.export.model import model_block
+
+    if part not in (None, *PARTS):
+        raise unknown("part", part, PARTS)
+    if source not in SHIPPED and (Path(source).is_dir() or kind_of(source) == "policy"):
+        policy = agents.load(source)
+        model = policy.model
+        bare = isinstance(policy.controller, Actor) and (form == "onnx" or model is None)
+        if part == "network" or (part is None and bare):
+            incomplete = part is None and model is not None and (model.hidden or policy.rules.tracked)
+            hint = "To act on readings, with the estimator and without an offset, use --part controller."
+            return network_block(policy), hint if incomplete else ""
+        if part in (None, "controller"):
+            return controller_block(policy, precision), ""
+        if model is None:
+            raise InputError("This policy was trained on known equations, so it has only a network.")
+    elif part in ("controller", "network"):
+        raise InputError(f"{source} is a model, so it has no {part}. Give a folder from don-gym train.")
+    else:
+        model = load(source)
+    if part == "estimator":
+        return estimator_block(model, precision), ""
+    hint = "It has hidden states. For the filter that finds them from readings, use --part estimator."
+    return model_block(model, precision), hint if model.hidden and part is None else ""
 
 
 def _details(result: dict[str, Any]) -> dict[str, str]:

@@ -21,6 +21,7 @@ class Port:
         columns: the user's name for each entry of a vector. Any text can stand here.
         prefix: goes before those names in an FMU, where another port has the same columns.
         optional: whether NaN may stand for an entry that is not known.
+        limits: (2, size), the range that it stays in, or is meant to.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Port:
     columns: tuple[str, ...] = ()
     prefix: str = ""
     optional: bool = False
+    limits: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:

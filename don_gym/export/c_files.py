@@ -77,7 +77,8 @@ def _positions(block: Block, name: str, port: Port) -> str:
     lines = []
     for i, (label, column) in enumerate(zip(labels, port.columns, strict=True)):
         unit = f" in {_quoted(block.units[column])}" if block.units.get(column) else ""
-        lines.append(f"    {stem}_{label} = {i}, /* {_quoted(column)}{unit} */")
+        span = "" if port.limits is None else ", from {:g} to {:g}".format(*port.limits[:, i])
+        lines.append(f"    {stem}_{label} = {i}, /* {_quoted(column)}{unit}{span} */")
     return "\n".join(
         [f"/* Positions in {port.name}. */", "enum {", *lines, f"    {stem}_{count} = {port.size}", "};"]
     )

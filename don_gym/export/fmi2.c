@@ -116,8 +116,11 @@ EXPORTED fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_toleran
 static void preview(Snapshot *s)
 {
     if (SAMPLE_TIME >= 0 && !s->initialized) {
-        Memory scratch = s->memory;
-        advance(&scratch, 0, s->values);
+        Snapshot trial = *s;
+        advance(&trial.memory, 0, trial.values);
+        for (int i = 0; i < VARIABLES; ++i)
+            if (settable[i] == NEVER)
+                s->values[i] = trial.values[i];
     }
 }
 

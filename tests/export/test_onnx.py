@@ -111,15 +111,14 @@ def test_a_twins_policy_gives_the_originals_own_actions(in_onnx):
 def test_mistakes_are_named_and_nothing_is_replaced(cli, tmp_path):
     out, saved = tmp_path / "out.onnx", don_gym.load("pendulum").save(tmp_path / "model")
     assert json.loads(cli("export", "pendulum", "--out", out, "--json").out)["kind"] == "model"
+    planner = agents.train("DeepONetPendulum-v0", "mpc").save(tmp_path)
     before = out.read_bytes(), saved.read_bytes()
     for args, cause in [
         (["lorenz", "--out", out], "already exists"),
         (["lorenz", "--out", saved, "--overwrite"], "saved model"),
         (["lorenz", "--out", out, "--overwrite", "--precision", "half"], "precision"),
-        (
-            [agents.train("DeepONetPendulum-v0", "mpc").save(tmp_path), "--out", out, "--overwrite"],
-            "no network",
-        ),
+        ([planner, "--out", out, "--overwrite"], "no network"),
+        ([planner, "--out", tmp_path / "out.c"], "--algo svg"),
     ]:
         result = cli("export", *args)
         assert result.code == 2 and cause in result.err
