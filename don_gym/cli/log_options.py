@@ -11,6 +11,7 @@ Dt = Annotated[
 TimeUnit = Annotated[
     str | None, typer.Option(help="Of a time column of numbers: ns, us, ms, s, min, h or d.")
 ]
+Timezone = Annotated[str | None, typer.Option(help="Of date-times that name none, such as Europe/Berlin.")]
 DateFormat = Annotated[str | None, typer.Option(help="dmy, mdy, ymd, or a strptime format.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: a point or a comma.")]
 Encoding = Annotated[str | None, typer.Option(help="Of a text file without a byte-order mark.")]

@@ -1,188 +1,385 @@
-"""CSV, TSV and their relatives.
+"""CSV, TSV and their relatives, and the sheets of a workbook.
 
-One pass sorts the lines, so that each row keeps its line number and no cell slips into another column.
-pandas then parses the data lines, a block at a time.
+PyArrow parses a block of lines at a time. Before that, the few lines that are not plain rows are found and
+mended or dropped, so that each row keeps its line number and no cell slips into another column.
 """
 
 import csv
-import io
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from contextlib import closing
-from itertools import chain, islice
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
-from don_gym.errors import InputError
-from don_gym.logs.body import Body
-from don_gym.logs.columns import TEXT, Cells, Request
-from don_gym.logs.decoding import check_length, detect_encoding, read_lines
-from don_gym.logs.header import COMMENT, HEAD_ROWS, Header, describe, find_header, trimmed
-from don_gym.logs.numerals import is_number
+from don_gym.errors import InputError, unknown
+from don_gym.logs import columns
+from don_gym.logs.columns import Column, Request, Source, check_size, counted, fold, shown
+from don_gym.logs.decoding import Blocks, detect_encoding, expected_bytes, sheets_of, text_blocks
+from don_gym.logs.header import (
+    COMMENT,
+    HEAD_LINES,
+    SEPARATORS,
+    Header,
+    comment_mark,
+    find_header,
+    is_units,
+    split,
+    trimmed,
+)
+from don_gym.logs.numerals import BLANKS, MISSING, is_number, plain_mark, plain_type
 
-# In order of preference where two fit equally well. The space stands for any run of blanks.
-SEPARATORS = (",", ";", "\t", "|", " ")
-_BLOCK_CELLS = 200_000
-_PLAIN_START = frozenset("0123456789+-.")
+_SENTENCE = re.compile(r"[^\d\s]{2,}\s+\S|(?i:end|eof|stop|done)\W*$|[-=*_`]{3,}")
+_SUMMARY = re.compile(r"(?i:(grand )?totals?|sum|mean|average|avg|median|std|stdev|m(in|ax)(imum)?)[:.]?")
 _REMARK = re.compile(r"\s#\s.*")
+_FREE_TEXT = re.compile(r"(?i)note|comment|remark|status|flag|event|message|info")
+_NULLS = [spelling for word in BLANKS for spelling in (word, word.upper(), word.title())]
 
 
-def read_delimited(path: Path, request: Request) -> Cells:
-    """The columns asked for, as text."""
-    name = str(path)
-    encoding, guessed = detect_encoding(path, request.encoding, request.names)
-    with closing(read_lines(path, encoding)) as lines:
-        head = list(islice(lines, HEAD_ROWS + 20))
-        separator, header = _find_layout(name, head, request)
-        advice = " The file is not UTF-8: if names look garbled, give --encoding." if guessed else ""
-        chosen, units, notes = describe(name, "line", header, request, advice)
-        check_length(path, header.start)
-
-        body = Body(name, "line", header, request)
-        rows = _data_lines(enumerate(chain(head[header.start :], lines), header.start + 1), separator, body)
-        blocks: dict[str, list[np.ndarray]] = {key: [np.empty(0, TEXT)] for key in chosen}
-        while block := list(islice(rows, max(100, _BLOCK_CELLS // len(header.labels)))):
-            frame = pd.read_csv(
-                io.BytesIO(("\n".join(block) + "\n").encode()),
-                sep=separator,
-                header=None,
-                usecols=list(chosen.values()),
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-            )
-            for key, index in chosen.items():
-                blocks[key].append(frame[index].to_numpy().astype(TEXT))
-
-    first_rows = [line for line in head[header.start : header.start + 50] if not COMMENT.match(line)]
-    return Cells(
-        name,
-        {key: np.concatenate(blocks.pop(key))[: len(body.line)] for key in chosen},
-        np.array(body.line),
-        time_label=header.labels[chosen[request.time]] if request.time else "",
-        units=units,
-        sample=[cell for line in first_rows for cell in _split(line, separator)],
-        separator=separator,
-        restarts=body.breaks(),
-        notes=(*notes, *body.notes()),
-    )
+def open_text(path: Path, request: Request) -> Source:
+    """A text file's columns."""
+    encoding, guessed = detect_encoding(path, request.encoding, request.hints)
+    blocks = partial(text_blocks, path, encoding)
+    lines = _head(str(path), blocks)
+    header = find_header(lines[:40], request.hints, SEPARATORS)
+    if header is None or header.score[1] < len(request.time + request.signals) or len(header.below) < 20:
+        header = find_header(lines, request.hints, SEPARATORS)
+    if header is None:
+        raise InputError(f"{path} is empty.")
+    if expected_bytes(path) > columns.MAX_ROWS / 2 * np.mean([len(line) + 1 for line in lines[-20:]]):
+        rows = -header.start
+        for block in blocks():
+            check_size(path, rows := rows + np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+    advice = " The file is not UTF-8: if names look garbled, give --encoding." if guessed else ""
+    return _source(str(path), "line", blocks, header, request, advice)
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        # A unit in brackets belongs to the name before it.
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^\s(\[]\S*(?: [(\[]\S*[)\]])?|\S+', line)]
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(separator)]
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-    except csv.Error:
-        return [line]
+def open_workbook(path: Path, request: Request) -> Source:
+    """The columns of the one sheet that has the names asked for."""
+    sheets = sheets_of(path)
+    titles = list(sheets)
+    if request.sheet is not None:
+        named = [title for title in titles if title == request.sheet]
+        named += [title for title in titles if fold(title) == fold(str(request.sheet))]
+        named += [title for i, title in enumerate(titles, 1) if str(i) == str(request.sheet)]
+        if not named:
+            raise InputError(f"{path}: {unknown('sheet', request.sheet, titles)}")
+        titles = named[:1]
+    headers = {title: find_header(_head(str(path), sheets[title]), request.hints, "\t") for title in titles}
+    scores = {title: header.score for title, header in headers.items() if header}
+    if not scores:
+        raise InputError(f"{path} is empty." if request.sheet is None else f"{path}: that sheet is empty.")
+    best = max(scores, key=scores.__getitem__)
+    if len(alike := [title for title in scores if scores[title][0] == scores[best][0] > 0]) > 1:
+        raise InputError(f"{path}: the sheets {columns.listed(alike)} all have such columns. Give --sheet.")
+    return _source(f"{path}, sheet {best!r}", "row", sheets[best], headers[best], request)  # type: ignore[arg-type]
 
 
-def _find_layout(name: str, head: list[str], request: Request) -> tuple[str, Header]:
-    def layout(separator: str) -> Header | None:
-        marks = [_comment(line, separator) for line in head]
-        bare = [line[mark:] for line, mark in zip(head, marks, strict=True)]
-        rows = [_split(line, separator) for line in _join_wrapped(bare, separator)]
-        return find_header(rows, [mark > 0 for mark in marks], request.names)
-
-    # One column has no separator. The semicolon then serves, since it leaves decimal commas whole.
-    present = [mark for mark in SEPARATORS if mark == ";" or any(mark in line for line in head)]
-    found = [(separator, header) for separator in present if (header := layout(separator))]
-    if not found:
-        raise InputError(f"{name} is empty.")
-    return max(found, key=lambda pair: (pair[1].score, pair[0] == ";" or len(pair[1].labels) > 1))
-
-
-def _join_wrapped(lines: list[str], separator: str) -> list[str]:
-    """Join a header whose quoted names hold line breaks, leaving empty lines so that the count stays."""
-    lines = list(lines)
-    opened = re.compile(rf'(^|{re.escape(separator)})"[^"]*$')
-    for i in range(len(lines) - 1):
-        if lines[i].count('"') % 2 and opened.search(lines[i]) and re.match(r'[^"]*[^"\s]"', lines[i + 1]):
-            lines[i : i + 2] = ["", f"{lines[i]} {lines[i + 1]}"]
+def _head(name: str, blocks: Blocks) -> list[str]:
+    """The first lines; fewer of them where they are long."""
+    lines: list[str] = []
+    size = 0
+    with closing(blocks()) as stream:
+        for line in (line for block in stream for line in block.split(b"\n", HEAD_LINES)[:-1]):
+            if len(line) > columns.MAX_COLUMNS:
+                cells = [line.count(mark.encode()) + 1 for mark in SEPARATORS if mark != " "]
+                check_size(name, columns=max(cells) if max(cells) > 1 else len(line.split()))
+            lines.append(line.decode())
+            size += len(line)
+            if len(lines) == HEAD_LINES or (size > 300_000 and len(lines) > 5):
+                break
     return lines
 
 
-def _comment(line: str, separator: str) -> int:
-    """The length of the mark that makes a line a comment, or 0."""
-    found = COMMENT.match(line)
-    return found.end() if found else int(line.startswith(";") and separator != ";")
+def _source(
+    name: str, place: str, blocks: Blocks, header: Header, request: Request, advice: str = ""
+) -> Source:
+    sample = [cell for cells in header.below.values() for cell in cells]
+    mark, units = request.decimal or plain_mark(sample), header.units()
+
+    def load(wanted: Collection[int], exact: Collection[int]) -> dict[int, Column]:
+        types = dict.fromkeys(wanted, pa.string())
+        for i in wanted if mark else ():
+            cells = [row[i] for row in header.below.values() if i < len(row)]
+            if not (i in exact and request.date_format):
+                types[i] = plain_type(cells, mark, exact=i in exact)
+        try:
+            found, line = (body := _Body(name, place, header, request, types)).read(blocks, mark or ".")
+        except pa.ArrowInvalid:  # further down, a cell is no plain number
+            types = dict.fromkeys(wanted, pa.string())
+            found, line = (body := _Body(name, place, header, request, types)).read(blocks, ".")
+        source.notes[:] = [*said, *body.notes(line)]
+        source.restarts[:] = [row for row in np.searchsorted(line, body.headers).tolist() if row < len(line)]
+        context = {"sample": sample, "separator": header.separator if place == "line" else ""}
+        return {i: Column(found[i], line, name, place, header.labels[i], units[i], **context) for i in wanted}  # type: ignore[arg-type]
+
+    if header.start == header.row:
+        advice += " No header was found, so the columns are numbered."
+    rows = {row + 1: " ".join(cells) for row, cells in header.between.items() if not is_units(cells)}
+    said = [f"{name}: took {place} {row} for units, not data: {shown(text)}." for row, text in rows.items()]
+    source = Source(name, header.labels, load, f"{name}, {place} {header.row + 1}", advice)
+    return source
 
 
-def _data_lines(lines: Iterator[tuple[int, str]], separator: str, body: Body) -> Iterator[str]:
-    """Each data row as one line with exactly the header's cells. ``body`` gets its line number."""
-    width, keep = len(body.header.labels), body.line.append
-    odd: dict[int, list[str]] = {}
-    short: list[int] = []
-    for number, line in lines:
-        if separator == " " and '"' not in line:
-            line = " ".join(line.split())
-        plain = line[:1] in _PLAIN_START and '"' not in line and "#" not in line
-        if plain and line.count(separator) == width - 1:
-            keep(number)
-            yield line
-            continue
-        cells = _cells(line.rstrip("\x1a"), number, lines, separator, body)
-        # pandas writes a missing cell in a file of one column as "".
-        if cells is None or (not (width == 1 and line == '""') and body.skips(cells, number)):
-            continue
-        if any(cells[width:]):
-            advice = " With decimal commas, use semicolons between cells." if separator == "," else ""
-            raise InputError(
-                f"{body.name}, line {number}: {len(trimmed(cells))} cells, but the header on line "
-                f"{body.header.row + 1} has {width}, so the cells cannot be placed.{advice}"
-            )
-        if body.is_footer(cells):
-            odd[number] = cells
-        elif len(cells) < width:
-            short.append(number)
-        keep(number)
-        padded = (cell.replace('"', '""') for cell in (cells + [""] * width)[:width])
-        yield '"' + f'"{separator}"'.join(padded) + '"'
+@dataclass
+class _Body:
+    """One pass over the lines below the header. The lists hold line numbers."""
 
-    while body.line and body.line[-1] in odd:
-        body.drop_footer(odd[body.line[-1]])
-    _judge_short(short, separator, body)
+    name: str
+    place: str
+    header: Header
+    request: Request
+    types: dict[int, pa.DataType]
+    headers: list[int] = field(default_factory=list)
+    empty: list[int] = field(default_factory=list)
+    short: list[int] = field(default_factory=list)
+    closing: dict[int, str] = field(default_factory=dict)
+    met: dict[tuple[str, str, str], list[int]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.separator, self.labels = self.header.separator, self.header.labels
+        self.widths = Counter(map(len, self.header.below.values()))
+        # Plain rows have the usual number of cells, which may differ from the header's by empty ones.
+        usual = max(self.widths, key=self.widths.__getitem__, default=len(self.labels))
+        self.width = len(self.labels) if usual <= max(self.types) or self.separator == " " else usual
+        self.points = any("." in c and is_number(c) for row in self.header.below.values() for c in row)
 
-def _cells(
-    line: str, number: int, lines: Iterator[tuple[int, str]], separator: str, body: Body
-) -> list[str] | None:
-    """The cells of the row that starts with ``line``; ``None`` for a comment."""
-    if mark := _comment(line, separator):
-        if any(cells := _split(line[mark:], separator)):
-            is_row = len(cells) == len(body.header.labels) and all(map(is_number, cells))
-            if not body.skips(cells, number) and is_row and body.request.time is None:
-                body.tally("skipped", "commented-out row", ", taking its neighbours to be dt apart", number)
-        return None
-    if line.count('"') % 2 == 0:
-        cells = _split(line if '"' in line else _REMARK.sub("", line), separator)
-        return None if cells and COMMENT.match(cells[0]) and len(trimmed(cells)) == 1 else cells
-    following = chain([line + "\n"], (more + "\n" for _, more in lines))
-    reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        raise InputError(f'{body.name}, line {number}: a quote (") opens a cell and is not closed.') from None
-    if reader.line_num > 1:
-        body.tally("read", "row", " with a quoted cell that spans several lines", number)
-    return [cell.strip() for cell in cells]
+    def read(self, blocks: Blocks, mark: str) -> tuple[dict[int, object], np.ndarray]:
+        """The cells of each column asked for, and the line of each row."""
+        parts: dict[int, list] = {i: [] for i in self.types}
+        lines, first, rest, rows = [np.empty(0, np.int32)], 1, b"", 0
+        for row, cells in self.header.below.items():
+            self._check_surplus(cells, row + 1)
+        for block in _ended(blocks):
+            text, keep, count, rest = self._mend(rest + block, first, last=not block)
+            first, rows = first + count, rows + len(keep)
+            check_size(self.name, rows)
+            if len(keep):
+                lines.append(keep)
+                for i, cells in self._parse(text, keep, mark).items():
+                    parts[i].append(cells)
+        line = np.concatenate(lines)
+        rows = self._without_closing_lines(line)
+        if rows == 0:
+            raise InputError(f"{self.name} has names for its columns, but no rows of data.")
+        join = {True: pa.chunked_array, False: np.concatenate}
+        return {i: join[kind == pa.string()](parts.pop(i))[:rows] for i, kind in self.types.items()}, line[
+            :rows
+        ]
 
-
-def _judge_short(short: list[int], separator: str, body: Body) -> None:
-    """Deal with the rows that have fewer cells than the header."""
-    if short == body.line[-1:].tolist() and len(body.line) > 1:
-        # The logger stopped in the middle of this line, so even its last number may be cut.
-        body.tally("left out", "last row", " that is cut short", body.line.pop())
-    elif short and separator == " ":
-        raise InputError(
-            f"{body.name}, line {short[0]}: fewer cells than the header, and blanks do not show which is "
-            "missing. Write NaN in empty cells, or put commas between cells."
+    def _parse(self, text: bytes, line: np.ndarray, mark: str) -> dict[int, object]:
+        names = [str(i) for i in range(self.width)]
+        types = {names[i]: kind for i, kind in self.types.items()}
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=list(types), null_values=_NULLS, decimal_point=mark
+            ),
+            memory_pool=pa.system_memory_pool(),
         )
-    else:
-        for number in short:
-            body.tally("read", "row", " with fewer cells than the header as lacking the last ones", number)
+        found = {}
+        for (i, kind), cells in zip(self.types.items(), table.columns, strict=True):
+            if len(cells) != len(line) or (kind == pa.int64() and cells.null_count):
+                raise pa.ArrowInvalid("the rows do not match the lines")
+            if cells.nbytes > 1000 * len(line) + 10_000:
+                raise InputError(
+                    f"{self.name}: the cells of {shown(self.labels[i])} are too long for values."
+                )
+            found[i] = cells.combine_chunks() if kind == pa.string() else cells.to_numpy()
+        return found
+
+    def _mend(self, block: bytes, first: int, last: bool) -> tuple[bytes, np.ndarray, int, bytes]:
+        """The block's data rows as plain lines, their numbers, how many lines were used, and the rest."""
+        block = _single_blanks(block) if self.separator == " " else block
+        starts, odd = self._odd_lines(block)
+        numbers = np.arange(first, first + len(odd), dtype=np.int32)
+        keep, pieces, used = numbers > self.header.start, [], len(odd)
+        done = int(np.count_nonzero(~keep))
+        for i in np.flatnonzero(odd & keep).tolist():
+            if i < done:
+                continue
+            lines = (block[starts[k] : starts[k + 1] - 1].decode() for k in range(i, len(odd)))
+            try:
+                cells, count = self._cells(lines, first + i)
+            except csv.Error:
+                if last or len(block) - starts[i] > columns.MAX_LINE_BYTES:
+                    cause = 'a quote (") opens a cell and is not closed.'
+                    raise InputError(f"{self.name}, line {first + i}: {cause}") from None
+                used = i  # the cell may close in the next block
+                break
+            pieces.append(block[starts[done] : starts[i]])
+            done, keep[i : i + count] = i + count, False
+            if cells is not None and self._is_row(cells, first + i):
+                keep[i] = True
+                padded = (cells + [""] * self.width)[: self.width]
+                padded = [""] * self.width if first + i in self.closing and self._typed else padded
+                quoted = self.separator.join('"' + cell.replace('"', '""') + '"' for cell in padded)
+                pieces.append(f"{quoted}\n".encode())
+        pieces.append(block[starts[done] : starts[used]])
+        if self.width < len(self.labels):
+            self.short += numbers[:used][(keep & ~odd)[:used]].tolist()
+        return b"".join(pieces), numbers[:used][keep[:used]], used, block[starts[used] :]
+
+    @property
+    def _typed(self) -> bool:
+        return any(kind != pa.string() for kind in self.types.values())
+
+    def _odd_lines(self, block: bytes) -> tuple[np.ndarray, np.ndarray]:
+        """Where each line starts, and whether it may be anything but a plain row."""
+        data = np.frombuffer(block, np.uint8)
+        starts = np.append(0, np.flatnonzero(data == ord("\n")) + 1)
+        marks = np.flatnonzero(data == ord(self.separator))
+        odd = np.zeros(len(starts) - 1, bool)
+
+        def flag(positions: np.ndarray) -> None:
+            odd[np.searchsorted(starts, positions, "right") - 1] = True
+
+        if b'"' in block:  # quotes must pair up around whole cells, and hide the separators between them
+            quotes = np.flatnonzero(data == ord('"'))
+            edge = np.isin(np.arange(256), list(f'\n"{self.separator}'.encode()))
+            odd |= np.diff(np.searchsorted(quotes, starts)) % 2 == 1
+            quotes = quotes[~odd[np.searchsorted(starts, quotes, "right") - 1]] if odd.any() else quotes
+            flag(quotes[::2][~edge[data[quotes[::2] - 1]]])
+            flag(quotes[1::2][~edge[data[quotes[1::2] + 1]]])
+            marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
+        before = np.searchsorted(marks, starts)
+        odd |= np.diff(before) != self.width - 1
+        if (surplus := self.width - len(self.labels)) > 0:
+            rows = np.flatnonzero(~odd)
+            odd[rows] = starts[rows + 1] - 1 - marks[before[rows + 1] - surplus] != surplus
+        for byte in (b"#", b"\0", b"\x1a"):
+            if byte in block:
+                flag(np.flatnonzero(data == ord(byte)))
+        # A line that opens with no digit may be a comment, an empty row, a closing word or a header.
+        opening = data[starts[:-1]]
+        if (wordy := (opening - ord("0") > 9) & (opening != ord("-"))).any():
+            odd |= np.isin(opening, list(b"%/;".replace(self.separator.encode(), b"")))
+            odd |= ~np.logical_or.reduceat(data - ord("0") < 10, starts[:-1])
+            odd[-20:] |= wordy[-20:]
+            label = re.escape(max((self.labels[i] for i in self.types), key=len).encode())
+            flag(np.array([found.start() for found in re.finditer(label + rb"(?![\w.])", block)], int))
+        return starts, odd
+
+    def _cells(self, lines: Iterator[str], number: int) -> tuple[list[str] | None, int]:
+        """The cells of the row that the first line starts, ``None`` for a comment, and the lines it takes."""
+        # A logger that crashed leaves NULs. One inside a number must not end it, as it would in C.
+        line = next(lines).rstrip("\0\x1a").replace("\0", "\x1a")
+        if mark := comment_mark(line, self.separator):
+            cells = split(line[mark:], self.separator)
+            is_row = len(cells) == len(self.labels) and all(map(is_number, cells))
+            if not (any(cells) and self._repeats_header(cells, number)) and is_row and not self.request.time:
+                self._tally("skipped", "commented-out row", ", taking its neighbours to be dt apart", number)
+            return None, 1
+        if line == '""' and self.width == 1:  # how pandas writes a missing cell in a file of one column
+            return ["nan"], 1
+        if line.count('"') % 2 == 0:
+            cells = split(line if '"' in line else _REMARK.sub("", line), self.separator)
+            return None if cells and COMMENT.match(cells[0]) and len(trimmed(cells)) == 1 else cells, 1
+        following = (f"{more}\n" for part in ([line], lines) for more in part)
+        reader = csv.reader(following, delimiter=self.separator, skipinitialspace=True, strict=True)
+        cells = [" ".join(cell.split()) for cell in next(reader)]
+        if reader.line_num > 1:
+            self._tally("read", "row", " with a quoted cell that spans several lines", number)
+        return cells, reader.line_num
+
+    def _is_row(self, cells: list[str], number: int) -> bool:
+        if not any(cells):
+            self.empty.append(number)
+            return False
+        after_header = self.headers and number - self.headers[-1] <= 2 * len(self.header.between)
+        if self._repeats_header(cells, number) or (after_header and cells in self.header.between.values()):
+            return False
+        self._check_surplus(cells, number)
+        alone = len(trimmed(cells)) == 1 and cells[0].casefold() not in MISSING
+        words = alone and _SENTENCE.match(cells[0]) and not re.search(r"^\w+ \d.*\d:\d\d", cells[0])
+        if words or _SUMMARY.fullmatch(cells[0]):
+            self.closing[number] = cells[0]
+        elif len(cells) < len(self.labels):
+            self.short.append(number)
+        return True
+
+    def _repeats_header(self, cells: list[str], number: int) -> bool:
+        if trimmed([cells[0] or "index", *cells[1:]]) == self.labels:
+            self.headers.append(number)
+            self._tally(
+                "skipped", "repeated header", "" if self.request.time else ", and began a new run", number
+            )
+            return True
+        if len(self.types) > 1 and {self.labels[i] for i in self.types} <= set(cells):
+            cause = "a second header has other columns than the first. Save each table as a file of its own."
+            raise InputError(f"{self.name}, {self.place} {number}: {cause}")
+        return False
+
+    def _check_surplus(self, cells: list[str], number: int) -> None:
+        """Refuse more cells than the header has, unless they are empty and no decimal comma made them."""
+        width = len(self.labels)
+        if len(cells) <= width or self.place != "line":
+            return
+        where = f"{self.name}, line {number}: {len(cells)} cells, "
+        where += f"but the header on line {self.header.row + 1} has {width}"
+        advice = " With decimal commas, use semicolons between cells." if self.separator == "," else ""
+        if any(cells[width:]):
+            raise InputError(f"{where}, so the cells cannot be placed.{advice}")
+        pair = re.search(r"(?:^|,)([-+]?\d+,\d+)(?:,|$)", ",".join(cells[: max(self.types) + 2]))
+        if pair and self.separator == "," and self.request.decimal != ".":
+            ends_in_value = bool(cells[width - 1]) and not _FREE_TEXT.search(self.labels[-1])
+            # Any two of these show that the surplus is only a trailing separator.
+            if ends_in_value + self.points + (set(self.widths) == {len(cells)}) < 2:
+                cause = "Bare decimal commas seem to split its numbers. If they do not, give --decimal '.'."
+                raise InputError(f"{where}. {cause}{advice}")
+
+    def _without_closing_lines(self, line: np.ndarray) -> int:
+        """How many rows stay once totals, words such as "End of log" and a row cut short are dropped."""
+        rows = len(line)
+        while rows and line[rows - 1] in self.closing:
+            rows -= 1
+            self._tally("skipped", "closing line", f" ({shown(self.closing.pop(line[rows]))})", line[rows])
+        if self.closing and self._typed:
+            raise pa.ArrowInvalid("words stand among the rows")
+        if self.place != "line" or not self.short:
+            return rows
+        if rows > 1 and self.short == [line[rows - 1]]:
+            # The logger stopped in the middle of this line, so even its last number may be cut.
+            self._tally("left out", "last row", " that is cut short", self.short[0])
+            return rows - 1
+        if self.separator == " ":
+            raise InputError(
+                f"{self.name}, line {self.short[0]}: fewer cells than the header, and blanks do not show "
+                "which is missing. Write NaN in empty cells, or put commas between cells."
+            )
+        self.met["read", "row", " with fewer cells than the header as lacking the last ones"] = self.short
+        return rows
+
+    def _tally(self, verb: str, noun: str, rest: str, number: int) -> None:
+        self.met.setdefault((verb, noun, rest), []).append(number)
+
+    def notes(self, line: np.ndarray) -> list[str]:
+        """One sentence for each kind of line that the user should know about."""
+        # With a time column an empty row hides nothing. Without one it might be a lost sample.
+        for number in () if self.request.time else self.empty:
+            if line[0] < number < line[-1]:
+                self._tally("skipped", "empty row", ", taking the rows on both sides to be dt apart", number)
+        return [
+            f"{self.name}: {verb} {counted(len(lines), noun)}{rest}, "
+            f"{'at' if len(lines) == 1 else 'the first at'} {self.place} {min(lines)}."
+            for (verb, noun, rest), lines in self.met.items()
+        ]
+
+
+def _ended(blocks: Blocks) -> Iterator[bytes]:
+    yield from blocks()
+    yield b""
+
+
+def _single_blanks(block: bytes) -> bytes:
+    """With one space between cells, and none at either end of a line."""
+    data = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
+    data = data[(data != 32) | ((before := np.roll(data, 1)) != 32) & (before != 10)]
+    return data[(data != 32) | (np.roll(data, -1) != 10)].tobytes()

@@ -1,11 +1,18 @@
 """The rows of one log, and the unbroken runs in them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from don_gym.errors import positive
+from don_gym.data.record import record_of
+from don_gym.data.transitions import Transitions
+from don_gym.errors import InputError, positive
+from don_gym.logs.columns import counted, duration
+
+__all__ = ["Table", "counted", "split_runs", "to_transitions"]
 
 GAP_FACTOR = 10
 _NEIGHBOURS = 31
@@ -13,43 +20,69 @@ _NEIGHBOURS = 31
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Every data row of one source, with N rows, n states and m inputs.
+    """Every data row of one log, with N rows, n states, m actions and d disturbances.
 
     Attributes:
         name: the source, for messages.
         time: (N,), rising seconds since the first row that has a time; NaN where the cell is missing.
-        written_time: (N,), the time column as the source has it; ``None`` when ``dt`` was given.
         state, action, disturbance: (N, n), (N, m) and (N, d), NaN where a cell is missing.
+        state_names, action_names, disturbance_names, time_name: as asked for, and so alike in all files.
         line: (N,), where each row stands in the source.
-        time_name, state_names, action_names: spelled as they were asked for, so that they agree across files.
-        dt: the fixed step, or each of the N - 1 steps, when there is no time column.
-        restarts: the rows that begin a new run whatever their time: episodes, or logs under repeated headers.
         place: what ``line`` counts: "line" in text and "row" in a sheet, from 1; "index" in arrays, from 0.
+        time_cells: behind ``written_time``.
+        dt: the fixed step, or each of the N - 1 steps, when there is no time column.
+        restarts: the rows that begin a new run whatever their time, such as an episode's first.
         notes: what the reader skipped or assumed.
-        limits: (2, n), the states' hard stops, where the source knows them.
-        units: of the states and inputs whose header gives one. Their values are never converted.
+        units: of the states and inputs whose source gives one. Their values are never converted.
     """
 
     name: str
     time: np.ndarray
-    written_time: np.ndarray | None
     state: np.ndarray
     action: np.ndarray
-    line: np.ndarray
-    time_name: str | None
+    disturbance: np.ndarray
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
-    disturbance: np.ndarray
     disturbance_names: tuple[str, ...]
+    line: np.ndarray
+    place: str
+    time_name: str | None = None
+    time_cells: Any = None
     dt: float | np.ndarray | None = None
     restarts: tuple[int, ...] = ()
-    place: str = "line"
     notes: tuple[str, ...] = ()
-    limits: np.ndarray | None = None
     units: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, name: str, data: Transitions) -> "Table":
+        """The rows that the steps of ``data`` go through, run after run."""
+        record = record_of(data)
+        steps = np.where(record.dt > 0, record.dt, record.step)[:-1]
+        action, disturbance = np.hsplit(record.inputs, [len(data.action_names)])
+        names = (data.state_names, data.action_names, data.disturbance_names)
+        time, rows = np.append(0, np.cumsum(steps)), np.arange(len(record))
+        restarts = tuple(record.runs[1:, 0].tolist())
+        return cls(
+            name,
+            time,
+            record.outputs,
+            action,
+            disturbance,
+            *names,
+            rows,
+            "index",
+            dt=steps,
+            restarts=restarts,
+            notes=data.notes,
+        )
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def written_time(self) -> np.ndarray | None:
+        """(N,), the numbers, date-times or text of the time column; ``None`` if the rows have no one such."""
+        return None if self.time_cells is None else np.asarray(self.time_cells)
 
     @property
     def inputs(self) -> np.ndarray:
@@ -69,10 +102,10 @@ class Table:
         """The seconds (N - 1,) from each row to the next."""
         return np.diff(self.time) if self.dt is None else np.full(len(self) - 1, self.dt)
 
-
-def counted(count: int, noun: str) -> str:
-    """Such as "1 row" or "1,200 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    def count(self, rows: np.ndarray, noun: str, what: str) -> str:
+        """Such as "3 rows with a hole, the first at line 7.", for the rows that a mask marks."""
+        first = f"{'at' if rows.sum() == 1 else 'the first at'} {self.place} {self.line[np.argmax(rows)]}"
+        return f"{counted(rows.sum(), noun)} {what}, {first}."
 
 
 def find_gaps(steps: np.ndarray) -> np.ndarray:
@@ -80,95 +113,86 @@ def find_gaps(steps: np.ndarray) -> np.ndarray:
 
     Looking each way lets the sample rate change, and the upper quartile lets steps be random.
     """
-    if len(steps) < 2 or steps.max() <= GAP_FACTOR * steps.min():
-        return np.zeros(len(steps), bool)
-
-    def before(values: np.ndarray) -> np.ndarray:
-        window = pd.Series(values).rolling(_NEIGHBOURS, min_periods=1)
-        return window.quantile(0.75, interpolation="lower").shift().to_numpy()
-
-    long = steps > GAP_FACTOR * np.fmax(before(steps), before(steps[::-1])[::-1])
+    gaps = np.zeros(len(steps), bool)
+    if len(steps) < 2:
+        return gaps
+    rows = np.flatnonzero(steps > GAP_FACTOR * steps.min())
     # Three long steps in a row are a short spell of slow sampling.
-    padded = np.pad(steps, 2)
-    shortest_of_three = np.minimum.reduce([padded[:-2], padded[1:-1], padded[2:]])
-    spell = np.maximum.reduce([shortest_of_three[:-2], shortest_of_three[1:-1], shortest_of_three[2:]])
-    return long & (steps > GAP_FACTOR * spell)
+    around = np.pad(steps, 2)[rows[:, None] + np.arange(5)] if len(rows) else np.zeros((0, 5))
+    spell = np.max([around[:, k : k + 3].min(axis=1) for k in range(3)], axis=0)
+    rows = rows[steps[rows] > GAP_FACTOR * spell]
+    for some in np.array_split(rows, len(rows) // 10_000 + 1):
+        near = some[:, None, None] + np.arange(1, _NEIGHBOURS + 1) * np.array([[-1], [1]])
+        inside = (near >= 0) & (near < len(steps))
+        ranked = np.sort(np.where(inside, steps.take(near, mode="clip"), np.nan))
+        quartile = np.take_along_axis(ranked, (3 * (inside.sum(axis=2, keepdims=True) - 1) // 4).clip(0), 2)
+        gaps[some] = steps[some] > GAP_FACTOR * np.fmax.reduce(quartile[..., 0], axis=1)
+    return gaps
 
 
 def split_runs(
     table: Table, *, max_gap: float | None = None, need_state: bool = True, holes: bool = False
 ) -> tuple[list[slice], list[str]]:
-    """The stretches of two or more complete rows without a gap, and notes on what lies between them.
+    """The stretches of two or more usable rows without a gap, and notes on what lies between them.
 
     Args:
         max_gap: the longest step in seconds that is no gap. By default ``find_gaps`` decides.
-        need_state: ``False`` lets a row with only its time and inputs count as complete.
-        holes: lets a row inside a run lack readings of the state.
+        need_state: ``False`` makes a row with only its time and inputs usable.
+        holes: does the same for such rows between readings.
     """
-    columns = {table.time_name or "time": table.time}
-    if need_state:
-        columns |= dict(zip(table.state_names, table.state.T, strict=True))
-    columns |= dict(zip(table.input_names, table.inputs.T, strict=True))
-    missing = {name: np.isnan(values) for name, values in columns.items()}
-    complete = ~np.logical_or.reduce(list(missing.values()))
-    if holes:
-        complete = ~np.isnan(table.time) & ~np.isnan(table.inputs).any(axis=1)
+    inputs = dict(zip(table.input_names, [*table.action.T, *table.disturbance.T], strict=True))
+    states = dict(zip(table.state_names, table.state.T, strict=True)) if need_state else {}
+    missing = {
+        name: np.isnan(v) for name, v in {table.time_name or "time": table.time, **states, **inputs}.items()
+    }
+    usable = ~np.any([rows for name, rows in missing.items() if not (holes and name in states)], axis=0)
 
     steps = table.steps()
-    gap, timed = np.zeros(len(steps), bool), ~np.isnan(steps)
-    if max_gap is None and table.dt is None:
-        gap[timed] = find_gaps(steps[timed])
-    elif max_gap is not None:
+    gap = np.zeros(len(steps), bool)
+    timed = ~np.isnan(steps) if np.isnan(steps).any() else slice(None)
+    if max_gap is not None:
         # The margin keeps a step of exactly max_gap from splitting on rounding.
         gap[timed] = steps[timed] > positive("max_gap", max_gap) * (1 + 1e-6)
-    joined = complete[:-1] & complete[1:] & ~gap
+    elif table.dt is None:
+        gap[timed] = find_gaps(steps[timed])
+    joined = usable[:-1] & usable[1:] & ~gap
     joined[[row - 1 for row in table.restarts if 0 < row < len(table)]] = False
-    if holes and np.isnan(table.state).any():
-        complete &= _between_readings(table, joined)
-        joined &= complete[:-1] & complete[1:]
+    lacking = np.any([missing[name] for name in states], axis=0) if holes else np.False_
+    if lacking.any():
+        usable &= _between_readings(table, joined, max_gap or 0)
+        joined &= usable[:-1] & usable[1:]
     edges = np.flatnonzero(np.diff(np.pad(joined, 1))).reshape(-1, 2)
-    alone = complete & ~np.pad(joined, (1, 0)) & ~np.pad(joined, (0, 1))
-
-    def first(rows: np.ndarray) -> str:
-        return f"{'at' if rows.sum() == 1 else 'the first at'} {table.place} {table.line[np.argmax(rows)]}"
+    alone = usable & ~np.pad(joined, (1, 0)) & ~np.pad(joined, (0, 1))
 
     notes = []
-    if not complete.all():
+    if not usable.all():
         causes = ", ".join(
-            f"{count:,} in {name!r}" for name, rows in missing.items() if (count := (rows & ~complete).sum())
+            f"{n:,} in {name!r}" for name, rows in missing.items() if (n := (rows & ~usable).sum())
         )
-        notes.append(
-            f"left out {(~complete).sum():,} of {counted(len(table), 'row')} for missing or infinite cells "
-            f"({causes}), {first(~complete)}."
-        )
-    if holes and (lacking := np.isnan(table.state) & complete[:, None]).any():
-        notes.append(
-            f"kept {counted(lacking.any(axis=1).sum(), 'row')} with a missing reading, which the fit skips, "
-            f"{first(lacking.any(axis=1))}."
-        )
+        counts = table.count(~usable, "row", f"for missing or infinite cells ({causes})").split(" ", 2)
+        notes.append(f"left out {counts[0]} of {counted(len(table), 'row')} {counts[2]}")
+    if (kept := lacking & usable & ~alone).any():
+        notes.append("kept " + table.count(kept, "row", "with a missing reading, which the fit skips"))
     if gap.any():
         rule = f"over {GAP_FACTOR} times the steps nearby" if max_gap is None else f"over {max_gap:g} s"
-        notes.append(
-            f"split at {counted(gap.sum(), 'gap')} in time ({rule}, the longest {steps[gap].max():g} s), "
-            f"{first(np.pad(gap, (1, 0)))}. --max-gap SECONDS sets the limit."
+        gaps = table.count(
+            np.pad(gap, (1, 0)), "gap", f"in time ({rule}, the longest {duration(steps[gap].max())})"
         )
+        notes.append(f"split at {gaps} --max-gap SECONDS sets the limit.")
     if alone.any():
-        notes.append(
-            f"left out {counted(alone.sum(), 'row')} with no usable row before or after, {first(alone)}."
-        )
+        notes.append("left out " + table.count(alone, "row", "with no usable row before or after"))
     return [slice(start, end + 1) for start, end in edges.tolist()], [f"{table.name}: {n}" for n in notes]
 
 
-def _between_readings(table: Table, joined: np.ndarray) -> np.ndarray:
-    """Mark the rows that lie between readings of their own run, if that run reads every state."""
+def _between_readings(table: Table, joined: np.ndarray, max_gap: float) -> np.ndarray:
+    """Mark the rows from one reading to the next of the same run, if that run reads every state."""
     seen, run = ~np.isnan(table.state), np.append(0, np.cumsum(~joined))
     rows = np.flatnonzero(seen.any(axis=1) & ~np.isnan(table.time))
-    bridged = (run[rows[:-1]] == run[rows[1:]]) & ~(
-        find_gaps(np.diff(table.time[rows])) & (np.diff(rows) > 1)
-    )
+    waits = np.diff(table.time[rows])
+    outage = find_gaps(waits) & (np.diff(rows) > 1) & (waits > max_gap)
     inside = np.zeros(len(table), bool)
     if len(rows):
-        inside[rows[0] : rows[-1]] = np.repeat(bridged, np.diff(rows))
+        inside[rows[0] : rows[-1]] = np.repeat((run[rows[:-1]] == run[rows[1:]]) & ~outage, np.diff(rows))
     inside[rows] = True
     run = np.append(0, np.cumsum(~(joined & inside[:-1] & inside[1:])))
     for column in seen.T:
@@ -176,7 +200,22 @@ def _between_readings(table: Table, joined: np.ndarray) -> np.ndarray:
     return inside
 
 
-def with_stand_ins(table: Table, runs: list[slice]) -> np.ndarray:
+def _bridged(table: Table) -> Table:
+    """With inputs held through short holes across which they hardly change."""
+    if not (np.isnan(table.action).any() or np.isnan(table.disturbance).any()):
+        return table
+    inputs = pd.DataFrame(table.inputs)
+    before, after = inputs.ffill(limit=GAP_FACTOR), inputs.bfill(limit=GAP_FACTOR)
+    steady = inputs.isna() & ((after - before).abs() <= 0.05 * (inputs.max() - inputs.min()))
+    if not steady.any(axis=None):
+        return table
+    action, disturbance = np.hsplit(inputs.mask(steady, before).to_numpy(), [len(table.action_names)])
+    rows = table.count(steady.any(axis=1).to_numpy(), "row", "where it is missing between like values")
+    notes = (*table.notes, f"{table.name}: held an input through {rows}")
+    return replace(table, action=action, disturbance=disturbance, notes=notes)
+
+
+def _with_stand_ins(table: Table, runs: list[slice]) -> np.ndarray:
     """The states (N, n), with each missing reading interpolated within its run."""
     state = table.state.copy()
     for run in runs:
@@ -185,3 +224,48 @@ def with_stand_ins(table: Table, runs: list[slice]) -> np.ndarray:
             if (hole := np.isnan(values)).any():
                 values[hole] = np.interp(time[hole], time[~hole], values[~hole])
     return state
+
+
+def to_transitions(tables: Sequence[Table], max_gap: float | None) -> Transitions:
+    """The steps within the runs of all the tables."""
+    first, notes, units, runs = tables[0], [], {}, []
+    names = (first.state_names, first.action_names, first.disturbance_names)
+    for table in map(_bridged, tables):
+        if names != (found := (table.state_names, table.action_names, table.disturbance_names)):
+            raise InputError(
+                f"{table.name} has the states and inputs {found}, but the first log has {names}."
+            )
+        slices, said = split_runs(table, max_gap=max_gap, holes=True)
+        notes += [*table.notes, *said]
+        notes += [
+            f"{table.name}: {name!r} is in {unit}, but in {units[name]} in an earlier log. It was kept so."
+            for name, unit in table.units.items()
+            if units.setdefault(name, unit) != unit
+        ]
+        if not slices:
+            notes.append(f"{table.name}: gave no step from its {counted(len(table), 'row')}.")
+        seen = ~np.isnan(table.state)
+        state, steps = table.state if seen.all() else _with_stand_ins(table, slices), table.steps()
+        for run in slices:
+            starts, ends = slice(run.start, run.stop - 1), slice(run.start + 1, run.stop)
+            held = (table.action[starts], steps[starts], table.disturbance[starts])
+            runs.append((state[starts], state[ends], *held, seen[starts], seen[ends]))
+    if not runs:
+        raise InputError("A step needs two complete rows in a row, and there are none. " + " ".join(notes))
+
+    # A single run's arrays are handed on as they are. Only next_state must not share memory with state.
+    x, reached, u, dt, d, *read = runs[0] if len(runs) == 1 else map(np.concatenate, zip(*runs, strict=True))
+    return Transitions(
+        x,
+        u,
+        dt,
+        reached.copy() if len(runs) == 1 else reached,
+        run=np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs]),
+        state_names=first.state_names,
+        action_names=first.action_names,
+        notes=notes,
+        disturbance=d,
+        disturbance_names=first.disturbance_names,
+        measured=None if all(part.all() for part in read) else np.stack(read, axis=1),
+        units=units,
+    )

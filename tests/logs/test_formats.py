@@ -32,11 +32,6 @@ def workbook(path, **sheets):
     return path
 
 
-def parquet(path, frame):
-    pytest.importorskip("pyarrow")
-    frame.to_parquet(path)
-
-
 def mat73(path):
     with pytest.importorskip("h5py").File(path, "w", userblock_size=512) as file:
         for name, values in LOG.items():
@@ -47,8 +42,8 @@ def mat73(path):
 
 WRITERS = {
     "a.xlsx": lambda path: workbook(path, data=[list(LOG), *zip(*LOG.values(), strict=True)]),
-    "a.parquet": lambda path: parquet(path, pd.DataFrame(LOG)),
-    "indexed.parquet": lambda path: parquet(path, pd.DataFrame(LOG).set_index("t")),
+    "a.parquet": lambda path: pd.DataFrame(LOG).to_parquet(path),
+    "indexed.parquet": lambda path: pd.DataFrame(LOG).set_index("t").to_parquet(path),
     "a.npz": lambda path: np.savez_compressed(path, **LOG, rate=2, notes=np.array([{}])),
     "records.npz": lambda path: np.savez(path, log=pd.DataFrame(LOG).to_records(index=False)),
     "a.mat": lambda path: savemat(path, {**LOG, "title": "tank"}),
@@ -80,15 +75,11 @@ def test_damaged_file(tmp_path, name):
         read_log(path, **NAMES)
 
 
-@pytest.mark.parametrize(
-    ("name", "module", "extra"),
-    [("a.xlsx", "openpyxl", "excel"), ("a.parquet", "pyarrow.parquet", "parquet")],
-)
-def test_missing_extra(tmp_path, monkeypatch, name, module, extra):
-    WRITERS[name](tmp_path / name)
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"pip install 'don_gym\[{extra}\]'"):
-        read_log(tmp_path / name, **NAMES)
+def test_missing_extra(tmp_path, monkeypatch):
+    WRITERS["a.xlsx"](tmp_path / "a.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"pip install 'don_gym\[excel\]'"):
+        read_log(tmp_path / "a.xlsx", **NAMES)
 
 
 def test_sources_in_memory():

@@ -9,6 +9,7 @@ import pytest
 
 from don_gym import read_log
 from don_gym.errors import InputError
+from don_gym.logs.reader import read_table
 
 minari = pytest.importorskip("minari")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -62,6 +63,7 @@ def test_own_env_gives_physical_inputs_and_its_steps(agent_dt):
     np.testing.assert_array_equal(data.next_state, [info["state"] for info in after])
     np.testing.assert_allclose(data.action, 2 * np.array(action)[:, :1], atol=1e-6)
     assert (data.state_names, data.limits[:, 1].tolist()) == (env.unwrapped.state_names, [-8, 8])
+    assert (data.original.input_limits.tolist(), data.original.dt) == ([[-2], [2]], (0.001, 0.08))
 
 
 @pytest.mark.parametrize(
@@ -75,6 +77,39 @@ def test_actions_that_cannot_be_mapped_are_refused(make):
     dataset, _ = record(make())
     with pytest.raises(InputError, match="inputs"):
         read_log(dataset)
+
+
+@pytest.mark.parametrize("env_id", ["Pendulum-v1", "TruePendulum-v0"])
+@pytest.mark.parametrize(("wrapper", "setting"), [("RepeatAction", 3), ("StickyAction", 0.5)])
+def test_steps_that_are_not_what_the_env_did_are_refused(env_id, wrapper, setting):
+    if not hasattr(gym.wrappers, wrapper):
+        pytest.skip("this Gymnasium has no such wrapper")
+    record(getattr(gym.wrappers, wrapper)(gym.make(env_id), setting))
+    with pytest.raises(InputError, match=wrapper):
+        read_log("tests/swing-v0", dt=0.05)
+
+
+def test_what_a_twin_needs_comes_along():
+    env = gym.make("CartPole-v1")
+    dataset, steps = record(env)
+    data = read_log(dataset, dt=0.02)
+    assert data.action.ravel().tolist() == [step[2] for step in steps]
+    assert (data.reward.tolist(), data.terminated.any()) == ([1] * 8, False)
+    np.testing.assert_array_equal(data.starts, [steps[0][0], steps[5][0]])
+    assert (data.original.horizon, data.original.dt) == (10, (0.02, 0.02))
+    assert (data.original.actions.space, data.original.observations.space) == (
+        env.action_space,
+        env.observation_space,
+    )
+    assert read_log([dataset, dataset], dt=0.02).run.max() == 3
+    part = read_log(dataset, dt=0.02, disturbance="x0")
+    assert (part.reward, part.state_names, part.disturbance.tolist()) == (
+        None,
+        ("x1", "x2", "x3"),
+        data.state[:, :1].tolist(),
+    )
+    table = read_table(dataset, dt=0.02)
+    assert (len(table), table.restarts) == (10, (6,))
 
 
 def test_absent_or_incomplete_sets(tmp_path, monkeypatch):

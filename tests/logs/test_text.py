@@ -180,7 +180,6 @@ def test_placeholder_values_are_pointed_out(saved):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_layouts_keep_every_bit_and_line(saved, monkeypatch, seed):
     # Small blocks, so that line ends and rows fall across their borders.
-    monkeypatch.setattr(delimited, "_BLOCK_CELLS", 1)
     monkeypatch.setattr(decoding, "_BLOCK", 64 + seed)
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(250, 3)) * 10.0 ** rng.integers(-20, 20, (250, 3))
@@ -199,7 +198,7 @@ def test_random_layouts_keep_every_bit_and_line(saved, monkeypatch, seed):
 
 
 def test_too_many_rows_are_refused_before_parsing(saved, monkeypatch):
-    monkeypatch.setattr(delimited.pd, "read_csv", None)
+    monkeypatch.setattr(delimited.pyarrow.csv, "read_csv", None)
     with pytest.raises(InputError, match="limit of 10,000,000 rows"):
         read_log(saved(b"x\n" + b"1\n" * 10_000_001), dt=1, state="x")
 

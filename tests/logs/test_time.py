@@ -78,7 +78,7 @@ def test_assumptions_are_noted(timed, cells):
         ("2024-02-28|2024-02-30", "line 3: '2024-02-30'"),
         ("2024-02-28|now", "line 3: 'now'"),
         ("2024-01-01 10:00Z|2024-01-01 11:00", "line 3.* time zone"),
-        ("2024-10-27 02:59|2024-10-27 02:00", "line 3.* backwards.*UTC"),
+        ("2024-10-20 02:59|2024-10-20 02:00", "line 3.* backwards.*--timezone"),
         ("10:00:00|09:00:00", "line 3.* backwards"),
         ("5||5", "line 4.* repeats.* line 2"),
         ("|", "time column 't' is empty"),
@@ -175,7 +175,7 @@ def test_disturbances_and_units(saved):
 def test_table_keeps_rows_whose_outputs_are_blank(saved):
     table = read_table(saved("t,x,u\n10.0,1,5\n11.0,,6\n\n12.0,,7\n"), time="t", state="x", action="u")
     assert (table.time.tolist(), table.line.tolist()) == ([0, 1, 2], [2, 3, 5])
-    assert table.written_time.tolist() == ["10.0", "11.0", "12.0"]
+    assert table.written_time.tolist() == [10, 11, 12]
     assert split_runs(table, need_state=False) == ([slice(0, 3)], [])
     with pytest.raises(InputError, match=r"two complete rows.*2 in 'x'"):
         read_log(table.name, time="t", state="x", action="u")
