@@ -21,7 +21,7 @@ _DRIFTS = {"same_actions": ("same actions", MODEL_COLOUR), "closed_loop": ("poli
 
 
 class Trace(NamedTuple):
-    """One episode: times (T + 1,), states (T + 1, n), and its steps' physical inputs (T, m) and rewards (T,)."""
+    """One episode: times (T + 1,), states (T + 1, n), the physical inputs (T, m) and the rewards (T,)."""
 
     t: np.ndarray
     state: np.ndarray
@@ -33,6 +33,10 @@ class Trace(NamedTuple):
         step = min(int(np.searchsorted(self.t, t, side="right")), len(self.action)) - 1
         state = np.array([np.interp(t, self.t, column) for column in self.state.T])
         return state, self.action[step], min(t, self.t[-1])
+
+    def styled(self, style: dict[str, Any]) -> dict[str, Any]:
+        """``style``, with thinner lines for an episode of many steps."""
+        return style | {"linewidth": style["linewidth"] * (0.4 if len(self.t) > 300 else 1)}
 
 
 Pairs = Sequence[tuple[Trace, Trace]]
@@ -110,7 +114,12 @@ def _trajectories(pairs: Pairs, states: list[str], inputs: list[str]) -> Figure:
         for trace, style in zip(pair, _STYLES, strict=True):
             held, earned = np.vstack([trace.action, trace.action[-1:]]), np.append(0, trace.reward.cumsum())
             for i, (axes, values) in enumerate(zip(column, np.c_[earned, trace.state, held].T, strict=True)):
-                axes.plot(trace.t, values, drawstyle="default" if i <= len(states) else "steps-post", **style)
+                axes.plot(
+                    trace.t,
+                    values,
+                    drawstyle="default" if i <= len(states) else "steps-post",
+                    **trace.styled(style),
+                )
         column[-1].set_xlabel("time (s)")
     for axes, name in zip(grid[:, 0], names, strict=True):
         axes.set_ylabel(label(name))
@@ -153,7 +162,7 @@ def _portraits(pairs: Pairs, states: list[str]) -> Figure:
     for plane, axes in enumerate(figure.subplots(1, planes, squeeze=False)[0]):
         for pair in pairs:
             for trace, style in zip(pair, _STYLES, strict=True):
-                axes.plot(*trace.state[:, 2 * plane : 2 * plane + 2].T, **style)
+                axes.plot(*trace.state[:, 2 * plane : 2 * plane + 2].T, **trace.styled(style))
             axes.plot(*pair[0].state[0, 2 * plane : 2 * plane + 2], "o", color=TRUE_COLOUR)
         axes.set(xlabel=label(states[2 * plane]), ylabel=label(states[2 * plane + 1]))
     figure.legend(handles=axes.lines[:2], loc="outside upper center", ncols=2, frameon=False)

@@ -19,6 +19,7 @@ CHECKS = {
     "many_envs": lambda v: -1 < v["value"] < 0 and abs(v["slope"]).max() > 0,
     "own_system": lambda v: abs(v["held"] - 55) < 1,
     "train_and_compare": lambda v: v["result"].summary["gap"]["relative"] < 0.01,
+    "twin": lambda v: abs(v["earned"][0.02] - v["earned"][0.005]) < 1e-6 and v["steps"] > 30,
     "uncertainty": lambda v: (
         v["ranks"]["all"] >= 0.7
         and v["metres"]["one model"][0] > 5 * v["metres"]["one model"][1]
