@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from don_gym.agents.policies.actor import Actor, stretch
+from don_gym.agents.policies.forecast import forecast_table
 from don_gym.archive import FORMAT_VERSION, write_archive
 from don_gym.data.original import Original
 from don_gym.deeponet.surrogate import Surrogate
