@@ -7,7 +7,18 @@ import numpy as np
 from don_gym.compute.dynamics import BLOCK, COSINE, LANES, SINE
 from don_gym.compute.functions import sine, tanh
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import fill, lane_bits, load, load_at, pick, store, store_at, where
+from don_gym.compute.lanes import (
+    fill,
+    lane_bits,
+    like,
+    load,
+    load_at,
+    lowest_bit,
+    pick,
+    store,
+    store_at,
+    where,
+)
 from don_gym.compute.products import single_product, tile_product
 
 _FEW = 4
@@ -15,20 +26,29 @@ _FEW = 4
 
 
 @inline
-def set_basis(memory: Any, row: int, terms: int, z: Any) -> None:
+def set_basis(tile: Any, row: int, terms: int, z: Any) -> None:
     """Put the first ``terms`` Chebyshev polynomials of ``z`` in the rows from ``row``."""
-    before, now, twice = z, fill(1.0), z + z
-    for k in range(terms):
-        store(memory, row + k, now)
+    before, now = like(tile, 1.0), like(tile, z)
+    twice = now + now
+    for k in range(1, terms):
+        store(tile, row + k, now)
         before, now = now, twice * now - before
 
 
 @inline
-def sum_series(coefficients: Any, row: int, memory: Any, basis: int, terms: int) -> Any:
-    """The series whose coefficients start at ``row``, at the point that ``set_basis`` chose."""
-    total = fill(0.0)
-    for k in range(terms):
-        total += load(coefficients, row + k) * load(memory, basis + k)
+def sum_series(tile: Any, row: int, basis: int, terms: int, lane: int) -> Any:
+    """The series whose coefficients start at ``row``, at the points that ``set_basis`` chose.
+
+    Each lane has its own series, if ``lane`` is -1; otherwise all take that lane's.
+    """
+    if lane < 0:
+        total = load(tile, row)
+        for k in range(1, terms):
+            total += load(tile, row + k) * load(tile, basis + k)
+    else:
+        total = pick(tile, row * LANES + lane)
+        for k in range(1, terms):
+            total += pick(tile, (row + k) * LANES + lane) * load(tile, basis + k)
     return total
 
 
@@ -119,67 +139,75 @@ def _encode(dynamics: Any, memory: Any, net: Any, stage: int) -> None:
 @inner
 def _coefficients(dynamics: Any, memory: Any, net: Any, member: int, lanes: int) -> None:
     """Put one member's β in the rows ``beta`` of ``net``, at least in the lanes whose bits are set."""
-    spec, weights, count = dynamics.spec[0], dynamics.weights, 0
-    for lane in range(LANES):
-        count += lanes >> lane & 1
+    spec, weights, beyond = dynamics.spec[0], dynamics.weights, lanes
+    for _ in range(_FEW):
+        beyond &= beyond - 1
     for stage in range(spec.net_stages):
         _encode(dynamics, memory, net, stage)
-        for lane in range(-1 if count > _FEW else 0, 0 if count > _FEW else LANES):
-            if lane < 0 or lanes >> lane & 1:
-                _layers(spec, weights, member * spec.member_size, net, spec.beta + stage * spec.states, lane)
+        left = lanes
+        while left:
+            lane, left = (-1, 0) if beyond else (lowest_bit(left), left & (left - 1))
+            _layers(spec, weights, member * spec.member_size, net, spec.beta + stage * spec.states, lane)
 
 
 @inline
-def _term(spec: Any, weights: Any, net: Any, at: int, state: int) -> Any:
+def _term(spec: Any, weights: Any, net: Any, at: int, state: int, rank: int) -> Any:
     """One Chebyshev coefficient of one state: its β times the trunk's coefficients from index ``at``."""
     total = load(net, spec.beta + state) * pick(weights, at)
-    for j in range(1, spec.rank):
+    for j in range(1, rank):
         total += load(net, spec.beta + j * spec.states + state) * pick(weights, at + j)
     return total
 
 
 @inner
-def forward(dynamics: Any, memory: Any, net: Any, target: int, z: Any, active: Any) -> Any:
-    """Put the series for the state in ``values`` at ``target``. Lanes that are not ``active`` get any value.
+def forward(dynamics: Any, memory: Any, net: Any, z: Any, active: Any) -> Any:
+    """Put the series for the state in ``values`` at ``net_series``; any series in lanes not ``active``.
 
     Each lane takes the members' mean, or the member that it follows. Returns their disagreement at the point
     ``z`` of the series: the standard deviation over members, in units of each state's spread, as a root mean
     square over states.
     """
-    spec, weights, scaling = dynamics.spec[0], dynamics.weights, dynamics.scaling
-    n, terms, members, squares = spec.states, spec.net_terms, spec.members, fill(0.0)
-    followed = load(memory, spec.member)
+    spec, weights, zero = dynamics.spec[0], dynamics.weights, like(net, 0.0)
+    n, terms, rank, members, target = spec.states, spec.net_terms, spec.rank, spec.members, spec.net_series
+    if members == 1:
+        _coefficients(dynamics, memory, net, members - 1, lane_bits(active))
+        at = spec.member_size - n * terms * rank
+        for i in range(n):
+            for k in range(terms):
+                store(
+                    net,
+                    target + i * terms + k,
+                    _term(spec, weights, net, at + (i * terms + k) * rank, i, rank),
+                )
+        return fill(0.0)
+    followed, squares = load(memory, spec.member), zero
     averaged = followed == 0.0
-    compared = averaged | (fill(1.0) * spec.all_members > 0.0)
-    if members > 1:
-        set_basis(memory, spec.basis, terms, z)
-        for i in range(n * terms):
-            store(memory, target + i, 0.0)
+    compared, share = (
+        averaged | (fill(1.0) * spec.all_members > 0.0),
+        like(net, where(averaged, 1.0 / members, 1.0)),
+    )
+    set_basis(net, spec.net_basis, terms, z)
+    for i in range(n * terms):
+        store(net, target + i, zero)
     for member in range(members):
         used = averaged | (followed == member + 1.0)
         lanes = lane_bits(active & (used | compared))
         if not lanes:
             continue
         _coefficients(dynamics, memory, net, member, lanes)
-        at, share = (
-            (member + 1) * spec.member_size - n * terms * spec.rank,
-            where(averaged, 1.0 / members, 1.0),
-        )
+        at = (member + 1) * spec.member_size - n * terms * rank
         for i in range(n):
-            value = fill(0.0)
+            value = zero
             for k in range(terms):
-                term, row = _term(spec, weights, net, at, i), target + i * terms + k
-                at += spec.rank
-                if members == 1:
-                    store(memory, row, term)
-                else:
-                    store(memory, row, where(used, load(memory, row) + share * term, load(memory, row)))
-                    value += term * load(memory, spec.basis + k)
-            if members > 1:  # Welford's running mean and sum of squares
-                value *= scaling[0, i]
-                mean = load(memory, spec.sums + i) if member else value
-                squares += (value - mean) * (value - mean) * (member / (member + 1))
-                store(memory, spec.sums + i, mean + (value - mean) * (1 / (member + 1)))
-    for i in range(0 if spec.increment else n):
-        store(memory, target + i * terms, load(memory, target + i * terms) + scaling[1, i])
-    return where(compared, np.sqrt(squares * (1 / (members * n))), 0.0) if members > 1 else squares
+                term, row = (
+                    _term(spec, weights, net, at + (i * terms + k) * rank, i, rank),
+                    target + i * terms + k,
+                )
+                store(net, row, where(used, load(net, row) + share * term, load(net, row)))
+                value = value + term * load(net, spec.net_basis + k) if k else term
+            # Welford's running mean and sum of squares.
+            mean = load(net, spec.means + i) if member else value
+            gap = (value - mean) * dynamics.scaling[0, i]
+            squares += gap * gap * (member / (member + 1))
+            store(net, spec.means + i, mean + (value - mean) * (1 / (member + 1)))
+    return where(compared, np.sqrt(like(memory, squares) * (1 / (members * n))), 0.0)

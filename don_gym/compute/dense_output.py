@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 
 from don_gym.compute.branch import forward, set_basis, sum_series
+from don_gym.compute.bytecode import LAST_BIT
 from don_gym.compute.functions import clip
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import anywhere, fill, load, store, where
+from don_gym.compute.lanes import anywhere, fill, like, load, store, where
+
+ALL = np.int64(-1)
+"""For ``read_piece``: every state, or every lane."""
 
 
 @inline
@@ -37,7 +41,7 @@ def make_piece(dynamics: Any, memory: Any, net: Any, remaining: Any, active: Any
     if spec.stages == 0:
         copy_rows(memory, spec.state, spec.values, spec.states)
         pace = fill(2.0 / spec.max_step)
-        doubt = forward(dynamics, memory, net, spec.series, length * pace - 1.0, active)
+        doubt = forward(dynamics, memory, net, length * pace - 1.0, active)
         return length, pace, doubt * length if spec.increment else doubt
     if spec.tolerance:
         length = remaining / parts(remaining, load(memory, spec.guess))
@@ -83,10 +87,10 @@ def _stages(dynamics: Any, memory: Any, net: Any, length: Any, active: Any) -> A
             run(dynamics.code, memory, spec.values, n + spec.inputs, spec.slopes + stage * n)
             continue
         z = length * (2.0 * tableau[stage, spec.stages] / spec.max_step) - 1.0
-        doubt += forward(dynamics, memory, net, spec.net_series, z, active) / spec.stages
-        set_basis(memory, spec.basis, terms, z)
+        doubt += forward(dynamics, memory, net, z, active) / spec.stages
+        set_basis(net, spec.net_basis, terms, z)
         for i in range(n):
-            rate = sum_series(memory, spec.net_series + i * terms, memory, spec.basis, terms)
+            rate = sum_series(net, spec.net_series + i * terms, spec.net_basis, terms, -1)
             store(memory, spec.slopes + stage * n + i, rate)
     return doubt
 
@@ -101,14 +105,31 @@ def _error(dynamics: Any, memory: Any, length: Any) -> Any:
     return total
 
 
-@inline
-def read_piece(spec: Any, memory: Any, time: Any, pace: Any) -> None:
-    """Put the state at ``time`` into the piece in the first rows of ``values``, where programs read it."""
-    set_basis(memory, spec.basis, spec.terms, time * pace - 1.0)
+@inner
+def read_piece(dynamics: Any, memory: Any, net: Any, time: Any, pace: Any, wanted: int, lane: int) -> None:
+    """Put the state at ``time`` into the piece in the first rows of ``values``, where programs read it.
+
+    Only the states whose bits are set in ``wanted`` are read. With a ``lane`` other than -1, all lanes read
+    that lane's piece, each at its own time.
+    """
+    spec, z = dynamics.spec[0], time * pace - 1.0
+    if spec.stages:
+        set_basis(memory, spec.basis, spec.terms, z)
+    else:
+        set_basis(net, spec.net_basis, spec.net_terms, z)
     for i in range(spec.states):
-        value = sum_series(memory, spec.series + i * spec.terms, memory, spec.basis, spec.terms)
+        if not wanted >> min(i, LAST_BIT) & 1:
+            continue
+        if spec.stages:
+            value = sum_series(memory, spec.series + i * spec.terms, spec.basis, spec.terms, lane)
+        else:
+            row = spec.net_series + i * spec.net_terms
+            value = like(memory, sum_series(net, row, spec.net_basis, spec.net_terms, lane))
+        start = load(memory, spec.state + i) if lane < 0 else fill(memory[spec.state + i, lane])
         store(
-            memory, spec.values + i, load(memory, spec.state + i) + time * value if spec.increment else value
+            memory,
+            spec.values + i,
+            start + time * value if spec.increment else value + dynamics.scaling[1, i],
         )
 
 

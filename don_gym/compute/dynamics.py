@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from don_gym.compute.program import CODE, Program
+from don_gym.compute.bytecode import encode
+from don_gym.compute.program import Program
 
 LANES = 16
 """The envs of one tile, which are computed side by side in vector registers."""
@@ -19,15 +20,18 @@ BLOCK = 8
 
 _COUNTS = "states inputs increment stages terms net_terms"
 _NET = "members all_members member_size copies features width depth encodings linear outputs net_stages rank"
-_ROWS = "state sums basis series net_series slopes member guess values"
+_NET_ROWS = "beta net_series net_basis means work"
+_ROWS = "state sums basis series slopes member guess values"
 SPEC = np.dtype(
-    [(name, "i8") for name in f"{_COUNTS} {_NET} beta work {_ROWS}".split()]
+    [(name, "i8") for name in f"{_COUNTS} {_NET} {_NET_ROWS} {_ROWS}".split()]
     + [("max_step", "f8"), ("tolerance", "f8")]
 )
-"""The sizes; the first rows of β and of the work area in the network's tile; then the first row of each part
-of the float64 memory. The row ``member`` holds 0 for the mean of an ensemble, or 1 + the member to follow.
-``linear`` has a bit for each hidden layer, and then for each encoding.
-``values`` is last, and open-ended: the state to probe, the input, and then whatever a program computes."""
+"""The sizes, and then the first row of each part of the network's tile and of the float64 memory.
+
+``linear`` has a bit for each hidden layer, and then for each encoding. The row ``member`` holds 0 for the
+mean of an ensemble, or 1 + the member to follow. ``values`` is last, and open-ended: the state to probe, the
+input, and then whatever a program computes.
+"""
 
 PLAIN, SINE, COSINE = range(3)
 FEATURE = np.dtype([("source", "i8"), ("kind", "i8"), ("frequency", "f8"), ("gain", "f8"), ("shift", "f8")])
@@ -147,9 +151,7 @@ def from_equations(field: Program, dtype: Any, tolerance: float) -> Dynamics:
         "tolerance": tolerance,
     }
     spec, tableau = _layout(sizes, dormand_prince())
-    return Dynamics(
-        spec, field.encode(field.inputs), np.zeros(1, dtype), np.zeros(0, FEATURE), np.zeros((0, 0)), tableau
-    )
+    return Dynamics(spec, encode(field), np.zeros(1, dtype), np.zeros(0, FEATURE), np.zeros((0, 0)), tableau)
 
 
 def from_network(
@@ -171,7 +173,7 @@ def from_network(
     packed = np.hstack([*map(_blocks, layers), np.zeros((members, -series.shape[1] % LANES)), series])
     weights = _aligned(packed.size, dtype)
     weights[:] = packed.ravel()
-    beta = (1 + network.mirror) * len(features)
+    rows = np.cumsum([(1 + network.mirror) * len(features), n * rank + BLOCK, n * terms, terms + 1, n])
     sizes = {
         "states": n,
         "inputs": np.sum(features["source"] >= n),
@@ -189,13 +191,12 @@ def from_network(
         "net_stages": 1 + len(network.stage_steps),
         "rank": rank,
         "net_terms": terms,
-        "beta": beta,
-        "work": beta + n * rank + BLOCK,
+        **dict(zip(_NET_ROWS.split(), rows, strict=True)),
         "max_step": network.max_step,
     }
     spec, tableau = _layout(sizes, stages)
     scaling = np.vstack([1 / network.spread, network.offset, network.stage_steps])
-    return Dynamics(spec, np.zeros(0, CODE), weights, features, np.array(scaling, float, order="C"), tableau)
+    return Dynamics(spec, encode(None), weights, features, np.array(scaling, float, order="C"), tableau)
 
 
 def _features(network: Network) -> np.ndarray:
@@ -217,14 +218,13 @@ def _blocks(layer: Layer) -> np.ndarray:
 
 def _layout(sizes: dict[str, Any], stages: Stages | None) -> tuple[np.ndarray, np.ndarray]:
     """The fields ``spec`` and ``tableau`` of a ``Dynamics``."""
-    n, net_terms = sizes["states"], sizes.get("net_terms", 0)
-    terms, tableau = net_terms, np.zeros((0, 0))
+    n, terms, tableau = sizes["states"], 0, np.zeros((0, 0))
     if stages is not None:
         terms = stages.dense.shape[1]
         series = [Polynomial(row).convert(kind=Chebyshev, domain=[0, 1]).coef for row in stages.dense]
         dense = np.array([np.pad(row, (0, terms - len(row))) for row in series])
         tableau = np.ascontiguousarray(np.column_stack([stages.a, stages.probe, stages.error, dense]))
-    rows = [n, 2 * n, max(terms, net_terms), n * terms, n * net_terms, n * len(tableau), 1, 1]
+    rows = [n, 2, terms + 1, n * terms, n * len(tableau), 1, 1]
     sizes = sizes | {"terms": terms, "stages": len(tableau)}
     sizes |= dict(zip(_ROWS.split(), np.cumsum([0, *rows]), strict=True))
     return np.array([tuple(sizes.get(name, 0) for name in SPEC.names or ())], SPEC), tableau

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from don_gym.compute.dense_output import accept, make_piece, read_piece
+from don_gym.compute.dense_output import ALL, accept, make_piece, read_piece
 from don_gym.compute.dynamics import LANES
 from don_gym.compute.lanes import anywhere, fill, load, store, where
 
@@ -25,7 +25,7 @@ def flow(dynamics: Any, memory: Any, net: Any, x: Any, u: Any, h: Any, reached: 
         moving = load(memory, spec.sums) > 0.0
         while anywhere(moving):
             length, pace, doubt = make_piece(dynamics, memory, net, remaining, moving)
-            read_piece(spec, memory, length, pace)
+            read_piece(dynamics, memory, net, length, pace, ALL, ALL)
             accept(spec, memory, moving)
             total += where(moving, doubt, 0.0)
             remaining -= length

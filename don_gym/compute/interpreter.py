@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from don_gym.compute.bytecode import Op
 from don_gym.compute.dynamics import LANES
 from don_gym.compute.functions import exp, sine, tanh
 from don_gym.compute.jit import inner
-from don_gym.compute.lanes import load, store, where
-from don_gym.compute.program import Op
+from don_gym.compute.lanes import fill, load, store, unfused_product, where
 
 OP: Any = Op
 
@@ -18,31 +18,31 @@ OP: Any = Op
 @inner
 def run(code: Any, memory: Any, values: int, inputs: int, results: int) -> None:
     """Run encoded instructions. Inputs start at row ``values``; outputs go to rows from ``results``."""
+    a, held = fill(0.0), -1
     for i in range(len(code)):
         line = code[i]
-        op, target = np.int64(line.op), values + inputs + i
-        a, b = load(memory, values + line.a), load(memory, values + line.b)
-        if op == OP.constant:
-            store(memory, target, line.constant)
-            continue
-        if op == OP.output:
-            target = results + line.b
-        elif op == OP.add:
-            a = a + b
-        elif op == OP.subtract:
-            a = a - b
+        op, target, b = np.int64(line.op), values + inputs + i, values + line.b
+        if line.a != held:
+            a = load(memory, values + line.a)
+        held = inputs + i
+        if op == OP.affine:
+            a = unfused_product(a, line.k) + line.m
+        elif op == OP.blend:
+            a = unfused_product(a, line.k) + unfused_product(load(memory, b), line.m)
         elif op == OP.multiply:
-            a = a * b
+            a = a * load(memory, b)
+        elif op == OP.output:
+            target = results + line.c
+        elif op == OP.constant:
+            a = fill(line.k)
         elif op == OP.divide:
-            a = a / b
-        elif op == OP.negative:
-            a = -a
+            a = a / load(memory, b)
         elif op == OP.absolute:
             a = abs(a)
         elif op == OP.minimum:
-            a = np.fmin(a, b)
+            a = np.fmin(a, load(memory, b))
         elif op == OP.maximum:
-            a = np.fmax(a, b)
+            a = np.fmax(a, load(memory, b))
         elif op == OP.floor:
             a = np.floor(a)
         elif op == OP.sqrt:
@@ -56,22 +56,22 @@ def run(code: Any, memory: Any, values: int, inputs: int, results: int) -> None:
         elif op == OP.tanh:
             a = tanh(a)
         elif op == OP.less:
-            a = where(a < b, 1.0, 0.0)
+            a = where(a < load(memory, b), 1.0, 0.0)
         elif op == OP.less_equal:
-            a = where(a <= b, 1.0, 0.0)
+            a = where(a <= load(memory, b), 1.0, 0.0)
         elif op == OP.equal:
-            a = where(a == b, 1.0, 0.0)
+            a = where(a == load(memory, b), 1.0, 0.0)
         elif op == OP.logical_and:
-            a = where((a == 0.0) | (b == 0.0), 0.0, 1.0)
+            a = where((a == 0.0) | (load(memory, b) == 0.0), 0.0, 1.0)
         elif op == OP.logical_or:
-            a = where((a == 0.0) & (b == 0.0), 0.0, 1.0)
+            a = where((a == 0.0) & (load(memory, b) == 0.0), 0.0, 1.0)
         elif op == OP.logical_not:
             a = where(a == 0.0, 1.0, 0.0)
         elif op == OP.where:
-            a = where(a == 0.0, load(memory, values + line.c), b)
+            a = where(a == 0.0, load(memory, values + line.c), load(memory, b))
         else:
-            _by_lane(op, memory, target, values + line.a, values + line.b)
-            continue
+            _by_lane(op, memory, target, values + line.a, b)
+            a = load(memory, target)
         store(memory, target, a)
 
 

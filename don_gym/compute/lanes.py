@@ -179,6 +179,34 @@ def pick(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def like(typing: Any, array: Any, value: Any) -> Any:
+    """Lanes or a number, as lanes of the array's type."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, args[1], value, signature.return_type)
+
+    return Lanes(array.dtype)(array, value), lower
+
+
+@intrinsic
+def in_lane(typing: Any, value: Any, lane: Any) -> Any:
+    """The number in one lane."""
+    return value.dtype(value, types.intp), lambda context, builder, signature, args: builder.extract_element(
+        *args
+    )
+
+
+@intrinsic
+def unfused_product(typing: Any, value: Any, factor: Any) -> Any:
+    """Lanes times a number, rounded before anything is added to it, as NumPy would."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], _spread(context, builder, args[1], factor, value))
+
+    return value(value, factor), lower
+
+
+@intrinsic
 def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
     """``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
     kind = _common(a, b) or Lanes(types.float64)
@@ -210,6 +238,12 @@ def lane_bits(typing: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
 
     return types.int64(mask), lower
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of an integer's lowest set bit."""
+    return bits(bits), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.false_bit)
 
 
 @intrinsic

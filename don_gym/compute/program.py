@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-Op = IntEnum(
-    "Op",
-    "constant output add subtract multiply divide negative absolute minimum maximum floor sqrt sin cos exp "
-    "tanh log power arctan2 less less_equal equal logical_and logical_or logical_not where",
+_NAMES = (
+    "constant add subtract multiply divide negative absolute minimum maximum floor sqrt sin cos exp "
+    "tanh log power arctan2 less less_equal equal logical_and logical_or logical_not where"
 )
-"""Each operation but the first two is the NumPy function of that name. Truth values are 0 and 1."""
+OPERATIONS = tuple(_NAMES.split())
+"""Each but the first is the NumPy function of that name. Truth values are 0 and 1."""
 
 
 class Instruction(NamedTuple):
@@ -55,18 +54,3 @@ class Program:
                 function = (override or {}).get(op) or getattr(xp, op)
                 values.append(xp.asarray(function(*(values[i] for i in operands)), zero.dtype))
         return xp.stack([zero + values[i] for i in self.outputs], axis=-1)
-
-    def encode(self, inputs: int) -> np.ndarray:
-        """Lines for the compiled interpreter, whose ``inputs`` may outnumber the ones that this reads."""
-
-        def row(value: int) -> int:
-            return value if value < self.inputs else value + inputs - self.inputs
-
-        rows = [
-            (Op[op], *(*map(row, args), 0, 0, 0)[:3], constant) for op, args, constant in self.instructions
-        ]
-        rows += [(Op["output"], row(value), slot, 0, 0.0) for slot, value in enumerate(self.outputs)]
-        return np.array(rows, dtype=CODE)
-
-
-CODE = np.dtype([("op", "u4"), ("a", "u4"), ("b", "u4"), ("c", "u4"), ("constant", "f8")], align=True)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from don_gym.compute.program import Instruction, Op, Program
+from don_gym.compute.program import OPERATIONS, Instruction, Program
 from don_gym.errors import InputError
 
 _ADVICE = (
@@ -89,7 +89,7 @@ def _apply(name: str, *args: Any) -> Any:
         return reduce(np.multiply, [args[0]] * int(float(args[1])))
     if name in _DERIVED:
         return _DERIVED[name](*map(_symbol, args))
-    if name not in Op.__members__:
+    if name not in OPERATIONS:
         raise TypeError(f"np.{name} is not supported")
     return Symbol(name, *map(_symbol, args))
 

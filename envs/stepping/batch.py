@@ -1,7 +1,8 @@
 """N envs in arrays, and the checks in front of the kernel. Every stateful env is a view of this."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,21 +10,17 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.seeding import np_random
 
-from don_gym.compute.dynamics import LANES
+from don_gym.compute.dynamics import LANES, tile
 from don_gym.compute.native import Kernel
 from don_gym.envs.setup import Setup
 from don_gym.envs.stepping import layout
 from don_gym.envs.stepping.encoding import encode_dynamics, encode_task
 from don_gym.envs.stepping.layout import Outcome
-from don_gym.envs.stepping.threads import Threads
+from don_gym.envs.stepping.threads import Workers, make_board
 from don_gym.errors import InputError, finite, whole
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
-_KERNEL = Kernel("don_gym.envs.stepping.kernel:call", "integration", "layout", "rows", "signals")
-
-
-def _bound(function: Any, share: tuple[Any, ...], release_gil: bool) -> Callable[[Outcome, int], float]:
-    return lambda out, mode: function((*share, out, mode), release_gil)
+_KERNEL = Kernel("don_gym.envs.stepping.kernel:call", "integration", "layout", "rows", "sharing", "signals")
 
 
 class Batch:
@@ -41,7 +38,8 @@ class Batch:
     def __init__(self, setup: Setup, size: int, *, threads: int = 1, max_steps: int | None = None) -> None:
         self.setup, self.size, self.started, self._threads = setup, size, False, whole("threads", threads)
         self.states, (self.actions,) = len(setup.model.state_names), setup.action_space().shape
-        self.observed, self._padded = setup.observation_space().shape[0], -(-size // LANES) * LANES
+        self.observed, self._tiles = setup.observation_space().shape[0], -(-size // LANES)
+        self._padded = (self._tiles | 1) * LANES  # rows a power of two apart would share a few cache sets
         self._dynamics = encode_dynamics(setup)
         limit = math.inf if max_steps is None else whole("max_episode_steps", max_steps)
         self._task, self._lines = encode_task(setup, self._dynamics, limit)
@@ -59,7 +57,8 @@ class Batch:
             context.size,
             self._task.spec["sensors"][0],
         ]
-        self._envs = np.zeros((layout.STATE + sum(self._sizes) + self.actions, self._padded))
+        rows = layout.STATE + sum(self._sizes) + self.actions
+        self._envs = tile(rows * self._padded // LANES).reshape(rows, self._padded)
         self._envs[layout.LIVE, :size] = 1
         self._streams = np.random.default_rng().integers(2**64, size=(3, self._padded), dtype=np.uint64)
         self._generators = [np.random.default_rng() for _ in range(size if setup.clock.function else 0)]
@@ -68,27 +67,33 @@ class Batch:
         self.context[:] = setup.rules.context_limits.mean(axis=0)
 
     def _attach(self) -> None:
-        rows, tiles = self._envs[:, : self.size], self._padded // LANES
+        rows = self._envs[:, : self.size]
         self.ended, self.time, self._coming, self._dt, _, self.member = rows[layout.ENDED : layout.CURSORS]
         parts = np.split(rows[layout.STATE :].T, np.cumsum(self._sizes), axis=1)
         self.state, self.input, self.context, _, self._action = parts
         self._dt_given = True
-        shared, count = (self._dynamics, self._task, self._envs, self._streams), min(self._threads, tiles)
-        shares = [
-            (*shared, *self._dynamics.workspace(self._lines), tiles * i // count, tiles * (i + 1) // count)
-            for i in range(count)
+        count, sample = min(self._threads, self._tiles), self.outcome()
+        shared = self._dynamics, self._task, self._envs, self._streams, make_board(self._tiles, count)
+        self._arguments, *others = [
+            (*shared, *self._dynamics.workspace(self._lines), i) for i in range(count)
         ]
-        function = _KERNEL.specialise(*shares[0], self.outcome(), 0)
-        calls = [_bound(function, share, count > 1) for share in shares]
-        self._call = Threads(calls) if count > 1 else calls[0]
+        self._kernel = _KERNEL.specialise(*self._arguments, sample, 0)
+        watches = [partial(self._kernel, (*arguments, sample, 0), True) for arguments in others]
+        self._workers = Workers(watches) if watches else None
+
+    def _call(self, out: Outcome, mode: int) -> float:
+        if self._workers:
+            self._workers.wake()
+        # A short call keeps the GIL, since getting it back from a busy thread takes milliseconds.
+        return self._kernel((*self._arguments, out, mode), self._tiles > 1)
 
     def close(self) -> None:
         """End any threads."""
-        if isinstance(self._call, Threads):
-            self._call.close()
+        if self._workers:
+            self._workers.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_call"}
+        return vars(self) | dict.fromkeys(("_arguments", "_kernel", "_workers"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

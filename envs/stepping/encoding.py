@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from don_gym.compute.bytecode import encode
 from don_gym.compute.dynamics import Dynamics, from_equations
-from don_gym.compute.program import CODE, Program
 from don_gym.deeponet.folding import cheapest_dtype, compile_model
 from don_gym.envs.setup import Setup
 from don_gym.envs.signals.schedules import Schedule
@@ -42,7 +42,7 @@ def encode_task(setup: Setup, dynamics: Dynamics, max_steps: float) -> tuple[Com
     told = [*range(n + m, n + m + d), *range(spare - first, spare - first + context.size - d)]
     rows = {name: [*range(n + m), *told] for name in ("reward", "potential")}
     rows |= {"observe": [*range(n), *told], "terminated": [*range(n)]}
-    programs = {name: _placed(getattr(rules, name), rows[name], inputs) for name in rows}
+    programs = {name: encode(getattr(rules, name), rows[name], inputs) for name in rows}
     results = first + inputs + max(map(len, programs.values()))
 
     schedules = [*setup.schedules, None, None][:2]
@@ -78,17 +78,6 @@ def encode_task(setup: Setup, dynamics: Dynamics, max_steps: float) -> tuple[Com
         **programs,
     )
     return task, results - first + len(rules.observe.outputs) + 1
-
-
-def _placed(program: Program | None, rows: list[int], inputs: int) -> np.ndarray:
-    """The lines of ``program``, reading its inputs from ``rows`` of the first ``inputs`` values."""
-    if program is None:
-        return np.zeros(0, CODE)
-    place = [*rows[: program.inputs], *range(inputs, inputs + len(program.instructions))]
-    lines = tuple(
-        line._replace(operands=tuple(place[i] for i in line.operands)) for line in program.instructions
-    )
-    return Program(inputs, lines, tuple(place[i] for i in program.outputs)).encode(inputs)
 
 
 def _table(schedules: list[Schedule], width: int) -> np.ndarray:

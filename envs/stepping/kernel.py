@@ -12,7 +12,7 @@ from don_gym.compute.dynamics import LANES
 from don_gym.compute.functions import clip, exp
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import anywhere, fill, load, scatter, store, where
+from don_gym.compute.lanes import anywhere, fill, in_lane, lane_bits, load, lowest_bit, scatter, store, where
 from don_gym.compute.random import scramble, to_unit
 from don_gym.envs.stepping.integration import advance, within_domain
 from don_gym.envs.stepping.layout import (
@@ -44,7 +44,11 @@ from don_gym.envs.stepping.layout import (
 )
 from don_gym.envs.stepping.layout import NEXT_STEP as NEXT_STEP
 from don_gym.envs.stepping.rows import draw, get, put, update
+from don_gym.envs.stepping.sharing import claim, finish, finished, give_way, post, posted
 from don_gym.envs.stepping.signals import draw_sensor_errors, follow, start_schedules
+
+_PATIENCE = 1000
+"""How often a worker looks at an idle board before it goes to sleep: about half a millisecond."""
 
 
 @inline
@@ -72,11 +76,12 @@ def _restart(spec: Any, task: Any, envs: Any, streams: Any, memory: Any, tile: i
     update(streams, SIGNALS, tile, ended, scramble(seed))
     store(memory, 0, to_unit(draw(streams, EPISODE, tile, ended)) * boxes)
     for i in range(n):
-        store(memory, 1, to_unit(draw(streams, EPISODE, tile, ended)))
-        for lane in range(0 if keep_state else LANES):
-            if envs[ENDED, first + lane]:
-                low, high = task.starts[int(memory[0, lane]), 0, i], task.starts[int(memory[0, lane]), 1, i]
-                envs[STATE + i, first + lane] = low + (high - low) * memory[1, lane]
+        share = to_unit(draw(streams, EPISODE, tile, ended))
+        lanes = 0 if keep_state else lane_bits(ended)
+        while lanes:
+            lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
+            low, high = task.starts[int(memory[0, lane]), 0, i], task.starts[int(memory[0, lane]), 1, i]
+            envs[STATE + i, first + lane] = low + (high - low) * in_lane(share, lane)
     for i in range(n, n + rules.actions):
         middle = (task.limits[0, i] + task.limits[1, i]) / 2
         update(envs, STATE + i, tile, ended, middle)
@@ -201,8 +206,10 @@ def _visit(
 
     # A reset of some envs leaves what the step before it reported about the others.
     changed = going | fresh
-    for row, value in ((TIME, time), (DT, dt), (DISCOUNT, discount), (UNCERTAINTY, doubt)):
-        update(numbers, row, tile, changed, value)
+    update(numbers, TIME, tile, changed, time)
+    update(numbers, DT, tile, changed, dt)
+    update(numbers, DISCOUNT, tile, changed, discount)
+    update(numbers, UNCERTAINTY, tile, changed, doubt)
     update(out.flags, IN_DOMAIN, tile, changed, inside & stayed)
     if stepping:
         put(numbers, REWARD, tile, where(going, reward - cost - rules.switch_cost, 0.0))
@@ -236,23 +243,35 @@ def call(
     task: Any,
     envs: Any,
     streams: Any,
+    board: Any,
     memory: Any,
     net: Any,
-    first: int,
-    last: int,
+    thread: int,
     out: Any,
     mode: int,
 ) -> bool:
-    """Work on the tiles from ``first`` up to ``last``.
+    """Thread 0 does one call, with any help that it gets. Any other helps until no call has come for a while.
 
-    Returns False, having changed nothing, if an action of any tile is not finite.
+    Returns False, having changed nothing, if an action is not finite.
     """
-    tiles, actions = envs.shape[1] // LANES, task.spec[0].actions + task.spec[0].agent_dt
-    for row in range((len(envs) - actions) * tiles, len(envs) * tiles if mode < RESET else 0):
-        if anywhere(~(abs(load(envs, row)) < np.inf)):
-            return False
-    for tile in range(first, last):
-        if _visit(dynamics, task, envs, streams, memory, net, out, tile, mode) and mode == SAME_STEP:
-            _keep_ends(out, tile)
-            _visit(dynamics, task, envs, streams, memory, net, out, tile, np.int64(RESET))
+    if thread == 0:
+        tiles, actions = envs.shape[1] // LANES, task.spec[0].actions + task.spec[0].agent_dt
+        for row in range((len(envs) - actions) * tiles, len(envs) * tiles if mode < RESET else 0):
+            if anywhere(~(abs(load(envs, row)) < np.inf)):
+                return False
+        post(board, out, mode)
+    idle = 0
+    while idle < _PATIENCE if thread else not finished(board):
+        first, stop = claim(board, thread)
+        if first == stop:
+            give_way()
+            idle += 1
+            continue
+        out, mode = posted(board, out)
+        for tile in range(first, stop):
+            if _visit(dynamics, task, envs, streams, memory, net, out, tile, mode) and mode == SAME_STEP:
+                _keep_ends(out, tile)
+                _visit(dynamics, task, envs, streams, memory, net, out, tile, np.int64(RESET))
+        finish(board, stop - first)
+        idle = 0
     return True

@@ -28,6 +28,10 @@ REWARD, TIME, DT, DISCOUNT, UNCERTAINTY, REACHED = range(6)
 TERMINATED, TRUNCATED, IN_DOMAIN = range(3)
 """The rows of ``Outcome.flags``."""
 
+BOARD_JOB, BOARD_DONE, BOARD_SHARES = range(3)
+"""The rows of ``board``, each on cache lines of its own: the call's outcome and mode; the tiles done; and
+for each thread's share the next tile, the first, the last + 1, and how many to take at a time."""
+
 _CLOCK = "low high horizon discount_rate switch_cost max_steps usual panel end_grid"
 _TASK = "terminal_reward uncertainty_penalty uncertainty_limit"
 _COUNTS = "agent_dt observe_dt sample_member actions disturbances setpoints previous sensors"

@@ -1,59 +1,65 @@
-"""Runs the parts of one call side by side, on threads that wait between calls."""
+"""The threads that help with a batch's calls. ``sharing`` is their compiled side."""
 
 import os
 import threading
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
 
-class Threads:
-    """Calling this calls each of ``parts`` with the same arguments, and returns the first part's result.
+from don_gym.compute.dynamics import tile
+from don_gym.envs.stepping.layout import BOARD_SHARES
 
-    The caller's own thread runs the first part. A ``ThreadPoolExecutor`` would cost several times as much a
-    call, and would hang in a forked process, which inherits no threads; this starts new ones there.
-    """
 
-    def __init__(self, parts: Sequence[Callable[..., Any]]) -> None:
-        self._parts, self._process = parts, 0
-        self._inboxes: list[SimpleQueue] = []
-        weakref.finalize(self, _stop, self._inboxes)
+def make_board(tiles: int, threads: int) -> np.ndarray:
+    """The counters through which ``threads`` share out ``tiles``, with nothing on offer yet."""
+    board, edges = tile(BOARD_SHARES + threads, np.int64), tiles * np.arange(threads + 1) // threads
+    shares = board[BOARD_SHARES:]
+    shares[:, 0], shares[:, 1], shares[:, 2] = edges[1:], edges[:-1], edges[1:]
+    shares[:, 3] = tiles if threads == 1 else np.clip(tiles // (8 * threads), 1, 4)
+    return board
 
-    def __call__(self, *arguments: Any) -> Any:
+
+class Workers:
+    """A thread for each of ``watches``, each of which works until the board has been idle a while."""
+
+    def __init__(self, watches: Sequence[Callable[[], Any]]) -> None:
+        self._watches, self._process = watches, 0
+        self._alarms: list[SimpleQueue] = []
+        self._asleep: list[SimpleQueue] = []
+        weakref.finalize(self, _stop, self._alarms)
+
+    def wake(self) -> None:
+        """Have every worker watch the board. A forked process inherits no threads, and gets new ones."""
         if self._process != os.getpid():
-            self._start()
-        done: SimpleQueue = SimpleQueue()
-        for inbox in self._inboxes:
-            inbox.put((done, arguments))
-        try:
-            return self._parts[0](*arguments)
-        finally:  # even after Ctrl-C, nothing may still be writing when the caller goes on
-            for error in [done.get() for _ in self._inboxes]:
-                if error is not None:
-                    raise error
-
-    def _start(self) -> None:
-        self._inboxes[:], self._process = [SimpleQueue() for _ in self._parts[1:]], os.getpid()
-        for part, inbox in zip(self._parts[1:], self._inboxes, strict=True):
-            threading.Thread(target=_serve, args=(part, inbox), name="don_gym", daemon=True).start()
+            self._alarms[:], self._asleep, self._process = (
+                [SimpleQueue() for _ in self._watches],
+                [],
+                os.getpid(),
+            )
+            for watch, alarm in zip(self._watches, self._alarms, strict=True):
+                serve = partial(_serve, watch, alarm, self._asleep)
+                threading.Thread(target=serve, name="don_gym", daemon=True).start()
+        while self._asleep:
+            self._asleep.pop().put(True)
 
     def close(self) -> None:
-        """End the threads. A later call starts new ones."""
-        _stop(self._inboxes)
+        """End the threads. Waking starts new ones."""
+        _stop(self._alarms)
         self._process = 0
 
 
-def _serve(part: Callable[..., Any], inbox: SimpleQueue) -> None:
-    for done, arguments in iter(inbox.get, None):
-        try:
-            part(*arguments)
-        except Exception as error:
-            done.put(error)
-        else:
-            done.put(None)
+def _serve(watch: Callable[[], Any], alarm: SimpleQueue, asleep: list[SimpleQueue]) -> None:
+    while True:
+        watch()
+        asleep.append(alarm)
+        if not alarm.get():
+            return
 
 
-def _stop(inboxes: list[SimpleQueue]) -> None:
-    while inboxes:
-        inboxes.pop().put(None)
+def _stop(alarms: list[SimpleQueue]) -> None:
+    while alarms:
+        alarms.pop().put(False)
