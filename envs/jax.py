@@ -48,12 +48,12 @@ class JaxEnv(Integrator):
     It does not reset itself. Its fields are internal.
     """
 
-    starts: Any
-    action_limits: Any
-    state_limits: Any
-    observation_limits: Any
-    context_limits: Any
-    move_weights: Any
+    starts: Any = struct.field()
+    action_limits: Any = struct.field()
+    state_limits: Any = struct.field()
+    observation_limits: Any = struct.field()
+    context_limits: Any = struct.field()
+    move_weights: Any = struct.field()
     observation: Program = static()
     original: Original | None = static()
     terminal_reward: float = static()

@@ -32,7 +32,7 @@ def render_metadata(setup: Setup, mode: str | None, modes: Sequence[str] = RENDE
 
 def _mean_step(clock: Clock) -> float:
     """A dt function's mean step over an episode. A copy is asked, since it may count its calls."""
-    rng, steps, t = np.random.default_rng(0), [], 0.0
+    rng, steps, t = np.random.default_rng(0), list[float](), 0.0
     with contextlib.suppress(Exception):  # what is wrong with the function is reported when a step needs it
         function = cloudpickle.loads(cloudpickle.dumps(clock.function))
         while len(steps) < 1000:
@@ -62,7 +62,10 @@ def draw_frame(
         return np.where(period > 0, middle + wrap(x - middle, period=turn), x)
 
     values, marks = [on_gauge(state[: len(names)]), action], np.full(len(names), np.nan)
-    names, ranges = names + model.action_names, [[middle - reach, middle + reach], rules.action_limits]
+    names, ranges = (
+        names + model.action_names,
+        [np.stack([middle - reach, middle + reach]), rules.action_limits],
+    )
     if context is not None:
         marks[list(rules.tracked)] = context[rules.context.setpoints]
         names += getattr(model, "disturbance_names", ())

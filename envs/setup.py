@@ -65,7 +65,7 @@ class Setup:
     def sample_context(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(count, c), typical contexts."""
         limits, parts = self.rules.context_limits, self.rules.context
-        drawn = rng.uniform(*limits, (count, parts.size))
+        drawn = rng.uniform(limits[0], limits[1], (count, parts.size))
         for schedule, part in zip(self.schedules, (parts.disturbances, parts.setpoints), strict=False):
             if schedule is not None:
                 drawn[:, part] = rng.choice(schedule.values, count)

@@ -29,10 +29,8 @@ def _with_dt(columns: Columns, low: float, high: float) -> Columns:
     space, dt = columns.space, Box(np.float32(low), np.float32(high), (1,))
     if _is_vector(space):
         assert isinstance(space, Box) and space.dtype is not None
-        bounds = (
-            np.append(*pair).astype(space.dtype) for pair in ((space.low, dt.low), (space.high, dt.high))
-        )
-        space = Box(*bounds, dtype=space.dtype.type)
+        lows, highs = np.c_[[space.low, space.high], [dt.low, dt.high]].astype(space.dtype)
+        space = Box(lows, highs, dtype=space.dtype.type)
     elif isinstance(space, Dict) and "dt" not in space.spaces:
         space = Dict([*space.spaces.items(), ("dt", dt)])
     else:

@@ -52,7 +52,7 @@ def follow(schedule: Schedule, cursor: Cursor, dt: jax.Array) -> tuple[Cursor, j
         (jnp.asarray(schedule.values, dt.dtype), jnp.asarray(schedule.durations, dt.dtype), cursor, dt)
     )
 
-    def leave(at: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def leave(at: Any) -> Any:
         row, begin, end, total = at
         total += (jnp.minimum(end, durations[row]) - begin) * values[row]
         end -= durations[row]

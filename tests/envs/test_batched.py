@@ -5,7 +5,6 @@ import itertools
 import multiprocessing
 import os
 import threading
-import warnings
 
 import gymnasium as gym
 import jax
@@ -19,6 +18,7 @@ from don_gym.envs import jax as jax_envs
 
 TASKS = ["Pendulum", "CartPole", "CartPoleSwingUp", "PredatorPrey"]
 IDS = [f"{kind}{task}-v0" for kind in ("DeepONet", "True") for task in TASKS]
+FORKS = pytest.mark.filterwarnings("ignore:.*fork")  # of JAX's threads, which no worker uses
 
 
 def assert_same(ours, theirs):
@@ -67,6 +67,7 @@ def test_vector_env_equals_single_envs_to_the_bit(env_id, mode):
         {"scheme": "rk4"},
     ],
 )
+@FORKS
 def test_vector_env_equals_forked_workers(kwargs):
     ours, theirs = (
         gym.make_vec("DeepONetPendulum-v0", 2, mode, horizon=0.5, **kwargs) for mode in (None, "async")
@@ -88,6 +89,7 @@ def test_vector_env_equals_single_envs_with(room, feature, mode):
     run_both(ours, gym.make_vec(env_id, 19, "sync", vector_kwargs={"autoreset_mode": mode}, **kwargs))
 
 
+@FORKS
 def test_threads_change_no_bit_and_survive_a_fork_a_copy_and_a_bad_action(room):
     kwargs = {"model": room, "task": don_gym.Task.track(room, {"x0": (0, 1)}, horizon=5), "noise": True}
     before = set(threading.enumerate())
@@ -101,11 +103,9 @@ def test_threads_change_no_bit_and_survive_a_fork_a_copy_and_a_bad_action(room):
     expected = theirs.step(action)
     assert_same(copy.deepcopy(ours).step(action), expected)
     if hasattr(os, "fork"):
-        with warnings.catch_warnings(action="ignore"):  # JAX's threads, which the child does not use
-            child = multiprocessing.get_context("fork").Process(
-                target=lambda: assert_same(ours.step(action), expected), daemon=True
-            )
-            child.start()
+        fork = multiprocessing.get_context("fork")
+        child = fork.Process(target=lambda: assert_same(ours.step(action), expected), daemon=True)
+        child.start()
         child.join(60)
         assert child.exitcode == 0
     assert_same(ours.step(action), expected)
@@ -139,13 +139,15 @@ def test_each_env_takes_its_own_state_and_dt():
         envs.step(actions)
 
 
+@FORKS
 def test_sb3_vec_env_equals_subprocess_workers():
     from stable_baselines3.common.vec_env import SubprocVecEnv
 
     from don_gym.envs.sb3 import VecEnv
 
     ours = VecEnv("DeepONetCartPole-v0", 2, seed=4, horizon=0.4)
-    theirs = SubprocVecEnv([lambda: gym.make("don_gym:DeepONetCartPole-v0", horizon=0.4)] * 2)
+    method = "fork" if hasattr(os, "fork") else None  # a fresh worker would spend seconds importing torch
+    theirs = SubprocVecEnv([lambda: gym.make("don_gym:DeepONetCartPole-v0", horizon=0.4)] * 2, method)
     theirs.seed(4)
     assert_same(ours.reset(), theirs.reset())
     totals, kinds = np.zeros(2), set()
