@@ -73,7 +73,11 @@ class Candidates:
 
     def plain(self) -> list[Term]:
         """Each state and input, and the squares of the inputs."""
-        return [*map(self.linear, self.states + self.inputs), *(self._product(i, i) for i in self.inputs)]
+        return [*map(self.linear, self.states + self.inputs), *self.efforts()]
+
+    def efforts(self) -> list[Term]:
+        """The square of each input."""
+        return [self._product(i, i) for i in self.inputs]
 
     def products(self, residual: np.ndarray) -> list[Term]:
         """Every square, and the products of two columns: of many, those most like ``residual`` (N,)."""

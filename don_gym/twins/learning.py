@@ -20,6 +20,8 @@ from don_gym.twins.twin import Twin, twin_of
 from don_gym.twins.verdict import warnings_about
 
 _MOST_STARTS = 512
+_SHORTEST_LIMIT = 20
+"""Shorter episodes are often of one length by chance."""
 
 
 def learn_task(data: Transitions, model: Surrogate, start: Surrogate | None = None) -> Surrogate:
@@ -39,6 +41,9 @@ def learn_task(data: Transitions, model: Surrogate, start: Surrogate | None = No
     u = data.inputs if data.offsets is None else data.inputs.mean(axis=1)
     ended = np.zeros(len(data), bool) if data.terminated is None else data.terminated
     original, starts = _original(data, model), _starts(data, ended)
+    paid_at_end = ended
+    if limit := _time_limit_in(data, ended):
+        original, ended = replace(original, horizon=limit), np.zeros_like(ended)
     points = np.stack([columns_of(angles, x, u) for x in (data.state, data.next_state)])
 
     states_only = points.copy()
@@ -54,7 +59,7 @@ def learn_task(data: Transitions, model: Surrogate, start: Surrogate | None = No
         points,
         data.dt,
         data.reward,
-        ended,
+        paid_at_end,
         periodic,
         float(np.mean(original.dt)),
         earlier and (earlier.rewards, start.held_out["reward"]),
@@ -104,6 +109,19 @@ def _original(data: Transitions, model: Surrogate) -> Original:
     else:
         sound = original.observations.size == (p if data.observation is None else data.observation.shape[1])
     return original if sound else replace(original, observations=Columns(states), observe=None)
+
+
+def _time_limit_in(data: Transitions, ended: np.ndarray) -> float | None:
+    """The seconds after which every episode terminates, for an env that reports its time limit that way."""
+    last = np.flatnonzero(ended)
+    if (
+        len(last) < 2
+        or last[0] + 1 < _SHORTEST_LIMIT
+        or (data.truncated is not None and (data.truncated & ~ended).any())
+    ):
+        return None
+    lengths = np.diff(np.append(0, data.dt.cumsum()[last]))
+    return float(f"{lengths[0]:.12g}") if np.ptp(lengths) < 1e-6 * lengths[0] else None
 
 
 def _starts(data: Transitions, ended: np.ndarray) -> np.ndarray:

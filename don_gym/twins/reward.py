@@ -65,7 +65,7 @@ def learn_reward(
     error = relative = None
     if unseen.any():
         error = float(np.sqrt(np.mean((problem[unseen].residual(fit) / scale[unseen]) ** 2)))
-        relative = error / (max(reward.std(), 0.01 * np.abs(reward).mean()) or 1.0)
+        relative = error / float(max(reward.std(), 0.01 * np.abs(reward).mean()) or 1.0)
     whole = problem[thinned(np.ones(rows, bool), terminated, 6000)]
     fit = whole.solve(fit.terms)
     # Coefficients that only fit rounding error would cost time in every step.

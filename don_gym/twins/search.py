@@ -64,10 +64,22 @@ def search(
         if best.error <= train.exact:
             break
         listed += family(train.residual(best))
-        best = winner(train.grow(plain, listed, room, 10 if within(best, _GOOD) else 40), best)
+        trial = train.grow(plain, listed, room, 10 if within(best, _GOOD) else 40)
+        best = winner(_with_efforts(train, trial, candidates, room), best)
     if not within(best, _GOOD):
         best = winner(_with_network(train, best, candidates, room["tanh"], error), best)
     return best.terms
+
+
+def _with_efforts(train: Regression, fit: Fit, candidates: Candidates, room: Mapping[str, int]) -> Fit:
+    """Try the squares of all the inputs at once: of many, each alone explains too little to be chosen."""
+    if fit.error <= train.exact:
+        return fit
+    present = [one.forms for one in fit.terms if one.kind == "product"]
+    absent = [one for one in candidates.efforts() if not any(np.array_equal(one.forms, f) for f in present)]
+    if len(present) + len(absent) > room["product"] or 8 * len(absent) > len(train):
+        return fit
+    return min(fit, train.prune(train.solve([*fit.terms, *absent])), key=train.score)
 
 
 def _with_network(

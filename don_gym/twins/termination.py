@@ -91,7 +91,7 @@ class _Thresholds:
         self.terms = [*sizes, *map(candidates.linear, states), *others]
         before, after = (values_of(self.terms, at) for at in (points[0, -1000:], points[1]))
         self.spread = after.std(axis=0) + 1e-300
-        self.values, self.at_start = after, values_of(self.terms, starts)
+        self.values = after
         # Among equals, a slow quantity is likelier: limits are mostly set on positions, not on speeds.
         pace = np.minimum(np.median(np.abs(after[-1000:] - before), axis=0) / self.spread, 1)
         self.price = np.tile(0.4 * pace + 2.0 * (np.arange(len(self.terms)) >= 2 * len(states)), (2, 1))
@@ -103,9 +103,9 @@ class _Thresholds:
 
     def cover(self, among: np.ndarray, ended: np.ndarray, least: float) -> Margins:
         """Greedily, thresholds that no other state has passed, while each explains ``least`` more ends."""
-        if not self.terms or least > (among & ended).sum():
+        if not self.terms or least > (among & ended).sum() or ended[among].all():
             return []
-        going = np.vstack([self.values[among & ~ended], self.at_start])
+        going = self.values[among & ~ended]
         safe = np.stack([going.max(axis=0), -going.min(axis=0)])
         reached = np.array([1, -1])[:, None, None] * self.values[among & ended]
         beyond, found = reached > safe[:, None], []

@@ -88,6 +88,30 @@ def test_noise_is_not_learned_but_warned_of():
     ]
 
 
+def test_a_time_limit_that_is_reported_as_termination_stays_a_time_limit():
+    twin = twin_of(learned(replace(steps(100), terminated=np.arange(100) % 30 == 29)))
+    assert twin.terminated is None and twin.original.horizon == 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_odd_data_give_a_finite_twin(seed):
+    """Few rows, columns that are constant, repeated or in extreme units, no input, and ends everywhere."""
+    rng = np.random.default_rng(seed)
+    rows, n, m = [1, 2, 3, 6, 25, 80][seed % 6], rng.integers(1, 5), rng.integers(0, 3)
+    x, y = rng.normal(size=(2, rows, n))[..., rng.integers(n, size=n)] * rng.choice(
+        [0, 1e-8, 1, 1e8], n
+    ) + 300 * (seed % 2)
+    reward = (np.sign(y[:, 0] - y[0, 0]) + (seed % 3 == 0) * rng.normal(size=rows)) * rng.choice(
+        [0, 1e-9, 1e9]
+    )
+    ends = rng.uniform(size=rows) < rng.choice([0.1, 0.5, 1])
+    data = Transitions(
+        x, rng.normal(size=(rows, m)), rng.choice([1e-4, 3e-4], rows), y, reward=reward, terminated=ends
+    )
+    twin = twin_of(learned(data, learned(data)))
+    assert np.isfinite([twin.reward(x, data.action, y, data.dt), twin.rate(x, data.action)[:, 0]]).all()
+
+
 ENDS = {
     "two limits": lambda y: (abs(y[0]) > 0.9) | (y[3] < -0.8),
     "near a target": lambda y: norm(y[:2] - y[2:4], axis=0) < 0.4,
@@ -101,7 +125,7 @@ ENDS = {
 def test_ends_are_found_with_their_reward(name):
     ends = ENDS[name]
     data = steps(800, lambda x, u, y: 1 - 50 * ends(y), ends)
-    model = learned(replace(data, starts=data.next_state[~data.terminated][:50]))
+    model = learned(data)
     twin, fresh, record = twin_of(model), steps(3000, ends=ends, seed=1), model.held_out["termination"]
     wrong = (twin.terminated(fresh.next_state)[:, 0] > 0) != fresh.terminated
     assert wrong.sum() < 0.15 * fresh.terminated.sum() and twin.terminal_reward == pytest.approx(-50)
