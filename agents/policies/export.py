@@ -24,6 +24,13 @@ _PLANS = (
 )
 
 
+def why_no_controller(policy: Policy) -> str:
+    """What keeps a network from running inside a ``Controller``, if anything does."""
+    if policy.model is None:
+        return "has no model to estimate the state with"
+    return "picks from choices" if policy._original and policy._original.actions.discrete else ""
+
+
 def controller_block(policy: Policy, precision: str) -> Block:
     """``Controller.step``. Its memory is one vector, which is all zeros before the first step."""
     law = control_law(policy)

@@ -54,7 +54,7 @@ def _block(source: str, part: str | None, form: str, precision: str) -> tuple["B
     """What to export, and a word on the part that it cannot run without, if the user did not choose."""
     from don_gym import agents, load
     from don_gym.agents.policies.actor import Actor
-    from don_gym.agents.policies.export import controller_block, network_block
+    from don_gym.agents.policies.export import controller_block, network_block, why_no_controller
     from don_gym.archive import kind_of
     from don_gym.deeponet.storage import SHIPPED
     from don_gym.export.estimator import estimator_block
@@ -64,12 +64,15 @@ def _block(source: str, part: str | None, form: str, precision: str) -> tuple["B
         raise unknown("part", part, PARTS)
     if source not in SHIPPED and (Path(source).is_dir() or kind_of(source) == "policy"):
         policy = agents.load(source)
-        model = policy.model
-        bare = isinstance(policy.controller, Actor) and (form == "onnx" or model is None)
-        if part == "network" or (part is None and bare):
-            incomplete = part is None and model is not None and (model.hidden or policy.rules.tracked)
+        model, has_network = policy.model, isinstance(policy.controller, Actor)
+        if part == "network":
+            return network_block(policy), ""
+        if part is None and has_network and form == "onnx":
+            incomplete = model is not None and (model.hidden or policy.rules.tracked)
             hint = "To act on readings, with the estimator and without an offset, use --part controller."
             return network_block(policy), hint if incomplete else ""
+        if part is None and has_network and (reason := why_no_controller(policy)):
+            return network_block(policy), f"This is the network alone, since the policy {reason}."
         if part in (None, "controller"):
             return controller_block(policy, precision), ""
         if model is None:

@@ -123,8 +123,8 @@ def _header(block: Block, name: str, ctype: str, stack_bytes: int) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _copy(target: str, source: str, size: int, condition: str = "") -> str:
-    return f"    for (int i = 0; {condition}i < {size}; ++i)\n        {target}[i] = {source}[i];"
+def _copy(target: str, entry: str, size: int, condition: str = "") -> str:
+    return f"    for (int i = 0; {condition}i < {size}; ++i)\n        {target}[i] = {entry};"
 
 
 def to_c(block: Block, name: str, header_file: str, precision: str) -> CFiles:
@@ -147,11 +147,18 @@ def to_c(block: Block, name: str, header_file: str, precision: str) -> CFiles:
         + "; } found;",
         f"    {writer.define(function)}({', '.join(pointers)});",
         "    if (found.valid[0] < 1)\n        return 1;",
-        *(_copy(f"self->{port.name}", f"found.next_{port.name}", port.size) for port in state),
-        *(_copy(port.name, f"found.{port.name}", port.size, f"{port.name} && ") for port in outputs),
+        *(_copy(f"self->{port.name}", f"found.next_{port.name}[i]", port.size) for port in state),
+        *(_copy(port.name, f"found.{port.name}[i]", port.size, f"{port.name} && ") for port in outputs),
         "    return 0;\n}",
     ]
-    starts = [_copy(f"self->{p.name}", writer.table(np.array(p.start, float)).name, p.size) for p in state]
+    starts = [
+        _copy(
+            f"self->{p.name}",
+            f"{writer.table(np.array(p.start, float)).name}[i]" if np.any(p.start) else "0",
+            p.size,
+        )
+        for p in state
+    ]
     reset = "\n".join([f"void {name}_reset({name}_state *self)", "{", *starts, "}"])
     parts = [
         f"/* Exported by don_gym {__version__}. The header describes it. */",

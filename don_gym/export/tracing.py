@@ -6,6 +6,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -157,11 +158,22 @@ def _solve(a: Any, b: Any) -> Any:
     """Gauss-Jordan elimination without pivoting, which is stable for a positive definite matrix."""
     if np.ndim(b) == 1:
         return _solve(a, b[:, None])[:, 0]
-    rest = np.concatenate([a, b], axis=1)
-    for i in range(len(a)):
-        pivot = rest[i, 1:] / rest[i, 0]
-        rest = np.where(np.arange(len(a))[:, None] == i, pivot, rest[:, 1:] - rest[:, :1] * pivot)
-    return rest
+    if len(a) == 1:
+        return b / a
+    system = np.concatenate([a, b], axis=1)
+    return _elimination(system.shape).repeat(len(a), system)[:, : b.shape[1]]
+
+
+@cache
+def _elimination(shape: Shape) -> "Subroutine":
+    """Each round drops the first column and moves the pivot's row to the end, so all rounds are alike."""
+
+    def eliminate(system: Any) -> Any:
+        pivot = np.append(system[0, 1:] / system[0, 0], 0.0)
+        others = np.hstack([system[1:, 1:], np.zeros((len(system) - 1, 1))])
+        return np.vstack([others - system[1:, :1] * pivot, pivot])
+
+    return Subroutine("eliminate", eliminate, shape)
 
 
 def _round(a: Value) -> Any:
