@@ -64,7 +64,10 @@ def test_the_bounds_hold_on_a_nonlinear_system(exact, duffing):
         return 0.5 * np.sin(t)
 
     x0, times = np.array([0.5, 0.0]), np.linspace(0, 3, 31)
-    found, truth = error_bounds(exact, x0, u, times), smooth_response(duffing, x0[None], u, times)[:, 0]
+    found, truth = (
+        error_bounds(exact, x0, u, times, network_error=1e-6),
+        smooth_response(duffing, x0[None], u, times)[:, 0],
+    )
     for bound, path in (
         (found.held_input, held_response(duffing, x0, u, times)),
         (found.direct, exact.rollout(x0, u, times)),
