@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from don_gym.errors import InputError
-from don_gym.logs.columns import Column, Request, Source, check_size, matches, require, split_unit
+from don_gym.logs.columns import Column, Request, Source, check_size, matches, require, unit_of
 
 Shapes = list[tuple[str, tuple[int, ...]]]
 
@@ -52,7 +52,7 @@ def _source(name: str, shapes: Shapes, read: Callable[[int], Any], advice: str =
                 cells = np.moveaxis(cells.reshape(sizes), axis, 0)
                 cells = _as_text(cells if column is None else cells[:, column])
             line = np.arange(len(cells), dtype=np.int32)
-            found[position] = Column(cells, line, name, "index", label, split_unit(label)[1], utc=zoned)
+            found[position] = Column(cells, line, name, "index", label, unit_of(label), utc=zoned)
         if len({len(column.line) for column in found.values()}) > 1:
             counts = ", ".join(f"{column.name!r} has {len(column.line):,}" for column in found.values())
             raise InputError(f"{name}: the columns need the same number of rows, but {counts}.")

@@ -9,6 +9,7 @@ import unicodedata
 import zoneinfo
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -180,6 +181,11 @@ class Source:
     notes: list[str] = field(default_factory=list)
     restarts: list[int] = field(default_factory=list)
 
+    @cached_property
+    def folded(self) -> list[str]:
+        """The labels without their units, case and spaces."""
+        return [fold(split_unit(label)[0]) for label in self.labels]
+
 
 def check_size(name: object, rows: float = 0, columns: int = 0, size: float = 0) -> None:
     """Refuse what is over a limit. ``size`` is in bytes, unpacked."""
@@ -233,6 +239,12 @@ def split_unit(label: str) -> tuple[str, str]:
     """The name and the unit in "t (ms)", "t [ms]", "t, ms", "t / ms" or "t in ms"."""
     found = _UNIT.search(label[:500])
     return (label[: found.start()].strip(), found[found.lastindex or 0].strip()) if found else (label, "")
+
+
+def unit_of(label: str) -> str:
+    """The unit in a label, also where a remark follows it, as in "T, °C (probe 1)"."""
+    name, unit = split_unit(label)
+    return split_unit(name)[1] or unit if " " in unit else unit
 
 
 def split_names(entries: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:

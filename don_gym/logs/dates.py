@@ -31,7 +31,7 @@ _WORD = rf"(?:{'|'.join(_MONTH)})[a-z]*"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +|l?dt#)?"
 _HALF = r"\s?(?:(?P<half>[ap])\.?m\.?)?"
 _FRACTION = r"(?:(?:[.,]|:(?=000\b))(?P<f>0+))?"
-_TIME = rf"(?P<h>00?)(?P<by>[-:.])(?P<m>00)(?:(?P=by)(?P<s>00){_FRACTION})?{_HALF}"
+_TIME = rf"(?P<h>00?)(?P<by>[-:.])(?P<m>00?)(?:(?P=by)(?P<s>00?){_FRACTION})?{_HALF}"
 _OFFSET = r"(?P<sign>[-+])(?P<zh>00?):?(?P<zm>00)?(?: ?[(\[]?[a-z][\w/ ]*[)\]]?)?"
 _ZONE = rf" ?(?P<zone>{'|'.join(_HOURS_AHEAD)})?(?:{_OFFSET})?"
 _THIRD = r"(?:(?:[.,] ?|[-/ 月])(?P<c>0{1,4}))?"
@@ -46,13 +46,15 @@ _STAMPS = [
         # 20240131T120000
         rf"(?P<a>0000)(?P<b>00)(?P<c>00)[t_ -](?P<h>00):?(?P<m>00):?(?P<s>00)?{_FRACTION}{_ZONE}",
         # 12:00:00.5, 2 days 12:00:00
-        rf"(?:(?P<days>0+)(?: days?,? |\.))?(?P<h>0+):(?P<m>00):(?P<s>00){_FRACTION}{_HALF}",
+        rf"(?:(?P<days>0+)(?: days?,? |\.))?(?P<h>0+):(?P<m>00?):(?P<s>00?){_FRACTION}{_HALF}",
         # 1:00 PM, 2 days 12:00
         r"(?:(?P<days>0+) days?,? )?(?P<h>00?):(?P<m>00)(?(days)|\s?(?P<half>[ap])m)",
         # 59:58.5
         r"(?P<m>0+):(?P<s>00)[.,](?P<f>0+)",
     )
 ]
+_DAY_FIRST = ["dmy", "ymd"]
+"""For 25.01.14, which is day first unless that sets the rows years apart."""
 _BLOCK = 1 << 15
 _ADVICE = "For another form give --date-format, such as '%d.%m.%Y %H:%M:%S'."
 
@@ -192,7 +194,7 @@ def _orders(first: re.Match[str], form: str | None) -> list[str]:
     elif a.strip("0"):
         orders = ["mdy"]
     elif b.strip("0") or first["mark"].startswith("."):  # nobody puts the month first between dots
-        orders = ["dmy"]
+        orders = _DAY_FIRST if c and len(c) < 4 else ["dmy"]
     else:
         orders = list(ORDERS) if c and len(c) < 4 else ["dmy", "mdy"]
     return orders if c else [order.replace("y", "") if a != "0000" else "ym" for order in orders]
@@ -227,6 +229,8 @@ def _days(
         bad = min((np.isnan(day)[codes] for day in readings.values()), key=np.sum)
         raise column.error(np.argmax(bad), f"is not a date and time that can be read. {_ADVICE}")
     best, note = min(valid, key=lambda order: np.ptp(valid[order])), ""
+    if orders == _DAY_FIRST and best == "dmy":
+        return valid[best].astype(np.int32)[codes], ""
     differs = np.any([valid[order] != valid[best] for order in valid], axis=0)
     if differs.any() and (need_day or len(keys) > 1 or np.abs(np.diff(nanos[fine])).max(initial=0) > 3e12):
         # Without a year, days that follow each other are likelier than the same day of several months.

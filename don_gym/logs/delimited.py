@@ -38,6 +38,10 @@ _SENTENCE = re.compile(r"[^\d\s]{2,}\s+\S|(?i:end|eof|stop|done)\W*$|[-=*_`]{3,}
 _SUMMARY = re.compile(r"(?i:(grand )?totals?|sum|mean|average|avg|median|std|stdev|m(in|ax)(imum)?)[:.]?")
 _REMARK = re.compile(r"\s#\s.*")
 _FREE_TEXT = re.compile(r"(?i)note|comment|remark|status|flag|event|message|info")
+_BARE_COMMAS = (
+    "Numbers seem to be split by decimal commas. If so, put semicolons between cells. "
+    "If not, give --decimal '.'."
+)
 _NULLS = [spelling for word in BLANKS for spelling in (word, word.upper(), word.title())]
 
 
@@ -155,6 +159,7 @@ class _Body:
         lines, first, rest, rows = [np.empty(0, np.int32)], 1, b"", 0
         for row, cells in self.header.below.items():
             self._check_surplus(cells, row + 1)
+        self._check_remarks()
         for block in _ended(blocks):
             text, keep, count, rest = self._mend(rest + block, first, last=not block)
             first, rows = first + count, rows + len(keep)
@@ -332,8 +337,17 @@ class _Body:
             ends_in_value = bool(cells[width - 1]) and not _FREE_TEXT.search(self.labels[-1])
             # Any two of these show that the surplus is only a trailing separator.
             if ends_in_value + self.points + (set(self.widths) == {len(cells)}) < 2:
-                cause = "Bare decimal commas seem to split its numbers. If they do not, give --decimal '.'."
-                raise InputError(f"{where}. {cause}{advice}")
+                raise InputError(f"{where}. {_BARE_COMMAS}")
+
+    def _check_remarks(self) -> None:
+        """Decimal commas may also push the last number into a column for remarks, leaving no surplus."""
+        if self.separator != "," or self.points or self.request.decimal == ".":
+            return
+        for i, label in enumerate(self.labels):
+            cells = [row[i] for row in self.header.below.values() if i < len(row)]
+            numbers = cells and all(map(is_number, cells))
+            if i > max(self.types) and numbers and re.fullmatch("(note|comment|remark)s?", fold(label)):
+                raise InputError(f"{self.name}: the column {label!r} holds only numbers. {_BARE_COMMAS}")
 
     def _without_closing_lines(self, line: np.ndarray) -> int:
         """How many rows stay once totals, words such as "End of log" and a row cut short are dropped."""

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from don_gym.logs.columns import TIME_UNITS, fold, matches, split_unit
+from don_gym.logs.columns import TIME_UNITS, fold, matches, unit_of
 from don_gym.logs.numerals import MISSING, SWITCHES
 
 HEAD_LINES = 1020
@@ -14,8 +14,8 @@ SEPARATORS = (",", ";", "\t", "|", " ")
 # A spreadsheet's error values, such as #N/A and #DIV/0!, start data rows and no comments.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-ZÜ/0]+[!?]|#{2,}[,;\t] *[-+\d])#*|%+|//+)")
 _VALUE = re.compile(
-    r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?( ?(°\w?|%|[mµu]?[sVA]))?$"
-    r"|\d{1,4}[-/.]\w+[-/.]\d|.{0,30}\d:\d\d"
+    r"[-+−]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][-+]?\d+)?( ?(°\w?|%|[mµu]?[sVA]))?$"
+    r"|\d{1,4}[-/.]\w{1,9}[-/.]\d|.{0,30}\d:\d\d"
 )
 _STARTS_AS_VALUE = re.compile(r"(?!1$|1 ?/ ?[^\d ]|10\^)[-+−<>$]?[.,]?\d|.{0,30}\d:\d\d")
 _UNIT = re.compile(
@@ -46,7 +46,7 @@ class Header:
 
     def units(self) -> list[str]:
         """For each column what its label or a row of units says."""
-        units = [split_unit(label)[1] for label in self.labels]
+        units = [unit_of(label) for label in self.labels]
         for cells in self.between.values():
             for i, cell in enumerate(cell.strip("()[] -") for cell in cells[: len(units)]):
                 if cell and (not units[i] or cell.casefold() in TIME_UNITS):

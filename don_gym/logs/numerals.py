@@ -87,7 +87,7 @@ def _tidy(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return any(pattern.fullmatch(_tidy(cell)) for pattern in _NUMBER.values())
+    return len(cell) <= 1000 and any(pattern.fullmatch(_tidy(cell)) for pattern in _NUMBER.values())
 
 
 def without_unit(cell: str) -> tuple[str, str]:
@@ -111,9 +111,9 @@ def plain_mark(sample: Sequence[str]) -> str:
 
 def plain_type(cells: Sequence[str], mark: str, exact: bool) -> pa.DataType:
     """What to parse a column as, going by its first cells. ``exact`` keeps digits that a float would lose."""
-    plain = re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?", re.ASCII)
+    plain = re.compile(rf"[-+]?(\d++[{mark}]?\d*+|[{mark}]\d++)([eE][-+]?\d+)?", re.ASCII)
     filled = [cell for cell in cells if cell.casefold() not in BLANKS]
-    if not all(map(plain.fullmatch, filled)):
+    if not all(len(cell) <= 1000 and plain.fullmatch(cell) for cell in filled):
         return pa.string()
     if not exact or (mark in "".join(filled) and max(map(len, filled)) <= 18):
         return pa.float64()

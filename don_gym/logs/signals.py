@@ -1,7 +1,7 @@
 """Finding the signals asked for: side by side, in long form, or spread over several files."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import PurePath
@@ -14,27 +14,32 @@ import pyarrow.compute as pc
 from don_gym.errors import InputError
 from don_gym.logs.alignment import Series, align
 from don_gym.logs.columns import Column, Request, Source, counted, fold, listed, matches, resolve, split_unit
-from don_gym.logs.dates import Clock
-from don_gym.logs.numerals import to_numbers
+from don_gym.logs.dates import Clock, newest_first
+from don_gym.logs.numerals import is_number, to_numbers
 from don_gym.logs.table import Table
 from don_gym.logs.times import to_clock
 
 # What the columns of long form are called, folded.
 _VALUE = "(var|tag|sensor|point|numeric|raw)?(value|val|reading)|state|(mess)?wert|valeur|valore?|mean|data"
 _TAG = (
-    "(tag|var|variable|signal|channel|sensor|point|item|metric|parameter|entity|device|series|node)"
+    "(tag|var|variable|signal|channel|sensor|point|item|metric|parameter|entity|device|series|node|host)"
     "(name|id|path|index)?|name|id|field|pid|topic|key|statisticid|measurement"
 )
 _QUALITY = "quality|status|statuscode|validity"
 _UNIT = "units?|unitofmeasurement|uom|einheit"
+_PADDING = re.compile(r"\x1b\[[\d;]*m|[\0\x1a]")
 _PLACEHOLDERS = (-999.0, -999.9, -999.25, -9999.0, -99999.0, 9999.0, 99999.0, 9.9e37, -9.9e37, 9.91e37)
 
 
 class Picked(NamedTuple):
-    """Signals that share the columns of their time. A signal that is a matrix has several columns."""
+    """Signals that share the columns of their time. A matrix has several columns, and a signal may have some
+    that give its quality.
+    """
 
     time: list[Column]
     signals: dict[str, list[Column]]
+    quality: dict[str, list[Column]]
+    blank_is_fault: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +66,25 @@ class Wide:
         tags = _labelled(source, _TAG)
         suspects = range(len(self.labels)) if of_values and len(self.labels) < 6 else tags
         others = set(suspects if source.is_table else ()) - times - signals
-        columns = source.load(sorted(times | signals | others), times | others)
+        unused = _labelled(source, "(date)?time(stamp)?|date|zeit") if source.is_table and not time else []
+        quality = {
+            name: _labelled(source, f"{re.escape(source.folded[found[key]])}\\W?({_QUALITY})")
+            for name, key in keys.items()
+            if source.is_table
+        }
+        exact = times | others | {*unused, *(i for some in quality.values() for i in some)} - signals
+        columns = source.load(sorted(exact | signals), exact)
         for i in others:
             _refuse_mixture(columns[i], i in tags, of_values)
+        for i in set(unused) - signals:
+            _refuse_newest_first(columns[i])
         _share_commas(columns, signals)
+
+        def read(indices: Mapping[str, Sequence[int]]) -> dict[str, list[Column]]:
+            return {name: [columns[i] for i in some] for name, some in indices.items()}
+
         return [
-            Picked([columns[i] for i in clock], {k: [columns[i] for i in at] for k, at in group.items()})
-            for clock, group in groups.items()
+            Picked([columns[i] for i in clock], read(group), read(quality)) for clock, group in groups.items()
         ]
 
 
@@ -86,29 +103,17 @@ class Long:
         times, picked = resolve(self.source.where, time, self.source.labels).values(), []
         tags = resolve(self.source.name, list(keys.values()), self.labels, noun="tag").values()
         for name, tag in zip(keys, tags, strict=True):
-            rows, unit = self._good(name, np.flatnonzero(self.codes == tag)), split_unit(self.labels[tag])[1]
+            rows, unit = np.flatnonzero(self.codes == tag), split_unit(self.labels[tag])[1]
             for i in _labelled(self.source, _UNIT):
                 units = sorted(set(_factorized(self.columns[i].take(rows))[1]) - {"", "nan", "None"})
                 if len(units) > 1:
                     raise InputError(f"{self.source.name}: {name!r} is in several units: {listed(units)}.")
                 unit = units[0] if units else unit
             values = replace(self.values.take(rows), unit=unit)
-            picked.append(Picked([self.columns[i].take(rows) for i in times], {name: [values]}))
+            quality = [self.columns[i].take(rows) for i in _labelled(self.source, _QUALITY)]
+            clock = [self.columns[i].take(rows) for i in times]
+            picked.append(Picked(clock, {name: [values]}, {name: quality}, blank_is_fault=True))
         return picked
-
-    def _good(self, name: str, rows: np.ndarray) -> np.ndarray:
-        for column in (self.columns[i] for i in _labelled(self.source, _QUALITY)):
-            codes, words = _factorized(column.take(rows))
-            # In OPC's numbers, good is 192 and bad is below 64.
-            numbers = [str(code) for code in range(64)] if "192" in words else []
-            bad = np.array([word.casefold().startswith("bad") or word in numbers for word in words])[codes]
-            if bad.all():
-                raise column.error(rows[0], f"marks {name!r} as bad, and so do all its other rows.")
-            if bad.any():
-                note = f"skipped {counted(bad.sum(), 'value')} of {name!r} whose quality is bad, the first at"
-                self.source.notes.append(f"{column.source}: {note} {column.at(rows[np.argmax(bad)])}.")
-            rows = rows[~bad]
-        return rows
 
 
 Layout = Wide | Long
@@ -132,20 +137,21 @@ def layout_of(source: Source, request: Request) -> Layout:
     best, most = wide, (0, False)
     for i in (i for i in others if i not in values):
         codes, tags = _factorized(columns[i])
-        if len(tags) <= max(100, len(codes) // 2):
-            score = (
-                sum(map(bool, matches(names, tags).values())),
-                i in _labelled(source, _TAG) and len(tags) > 1,
-            )
+        if len(tags) > max(100, len(codes) // 2):
+            continue
+        # Where no name fits, likely tags still make the better message.
+        likely = i in _labelled(source, _TAG) and len(tags) > 1 and not _are_numbers(tags)
+        if (score := (sum(map(bool, matches(names, tags).values())), likely)) > most:
             value = values[0] if values else next(k for k in others if k != i)
-            best, most = (
-                (Long(source, tags, codes, columns[value], columns), score) if score > most else (best, most)
-            )
+            best, most = Long(source, tags, codes, columns[value], columns), score
+    if isinstance(best, Long) and not values:
+        source.notes.append(f"{source.name}: took each row for one tag's value, in {best.values.name!r}.")
     return best
 
 
 def _labelled(source: Source, pattern: str) -> list[int]:
-    return [i for i, label in enumerate(source.labels) if re.fullmatch(pattern, fold(split_unit(label)[0]))]
+    fits = re.compile(pattern).fullmatch
+    return [i for i, label in enumerate(source.folded) if fits(label)]
 
 
 def _factorized(column: Column) -> tuple[np.ndarray, list[str]]:
@@ -156,7 +162,8 @@ def _factorized(column: Column) -> tuple[np.ndarray, list[str]]:
     else:
         hashable = column.cells.astype(str) if column.cells.dtype.kind == "O" else column.cells
         codes, cells = pd.factorize(hashable, use_na_sentinel=False)
-    return codes, [str(cell).strip() for cell in cells]
+    merged, words = pd.factorize(np.array([_PADDING.sub("", str(cell)).strip() for cell in cells], object))
+    return merged[codes], words.tolist()
 
 
 def _own_times(labels: list[str], time: Sequence[str]) -> list[int]:
@@ -187,11 +194,31 @@ def _refuse_mixture(column: Column, is_tag: bool, of_values: bool) -> None:
     if not is_tag and (not column.is_text or re.search("(?i)qual|stat|flag|note|mode", column.name)):
         return
     codes, tags = _factorized(column)
-    in_turn = np.count_nonzero(np.diff(codes)) >= max(2, len(codes) / 3)
-    if 1 < len(tags) <= max(2, len(codes) / 2) and (in_turn or (is_tag and of_values)):
+    if not 1 < len(tags) <= max(2, len(codes) / 2):
+        return
+    mixed = np.count_nonzero(np.diff(codes)) >= max(2, len(codes) / 3) or (is_tag and of_values)
+    if _are_numbers(tags) and not re.search("(id|index)$", fold(column.name)):
+        # Under a name like "sensor" these may be readings, unless they go round in turn.
+        mixed = len(codes) >= 4 * len(tags) and np.mean(codes[len(tags) :] == codes[: -len(tags)]) > 0.9
+        mixed &= np.all(np.diff(codes[: len(tags)]) != 0) and len(tags) <= 16 and "." not in "".join(tags)
+    if mixed:
         advice = "Name the signals by these tags." if of_values else "Keep the rows of one of them."
         where = f"{column.source}: its rows mix the series in {column.name!r}"
         raise InputError(f"{where}: {listed(tags)}. {advice}")
+
+
+def _are_numbers(words: list[str]) -> bool:
+    return 2 * sum(map(is_number, words[:100])) > len(words[:100])
+
+
+def _refuse_newest_first(time: Column) -> None:
+    """With --dt, a time column that is not asked for may still show that the rows are upside down."""
+    try:
+        seconds = to_clock([time.take(np.arange(min(50, len(time.line))))], Request())[1].seconds
+    except InputError:
+        return
+    if newest_first(np.diff(seconds)):
+        raise InputError(f"{time.source}: {time.name!r} falls from row to row. Give it as --time, not --dt.")
 
 
 def _share_commas(columns: dict[int, Column], signals: set[int]) -> None:
@@ -242,12 +269,16 @@ def to_table(log: dict[Layout, tuple[str, ...]], request: Request) -> Table:
     notes = [note for layout in log for note in layout.source.notes]
     series, units, parts, several = [], {}, {}, len(picked) > 1
     while picked:  # popping frees the text as soon as it is parsed
-        time, signals = picked.pop(0)
+        time, signals, quality, blank_is_fault = picked.pop(0)
         values = {}
         for name, columns in signals.items():
             parts[name] = [name] if len(columns) == 1 else [f"{name}{i}" for i in range(len(columns))]
             for part, column in zip(parts[name], columns, strict=True):
-                values[part], units[part] = _numbers(replace(column, name=part), request, notes)
+                values[part], units[part] = _numbers(
+                    replace(column, name=part), quality.get(name, ()), request, notes
+                )
+        if blank_is_fault:  # a row was written for this value, so it does not mean "unchanged"
+            values = {name: np.where(np.isnan(v), np.inf, v) for name, v in values.items()}
         if request.dt is None:
             one = Series(*to_clock(time, request, need_day=len(log) > 1), values)
             notes += [f"{one.time.source}: {one.clock.note}"] if one.clock.note else []
@@ -263,10 +294,22 @@ def to_table(log: dict[Layout, tuple[str, ...]], request: Request) -> Table:
     return align(series, request, known, notes)
 
 
-def _numbers(column: Column, request: Request, notes: list[str]) -> tuple[np.ndarray, str]:
+def _numbers(
+    column: Column, quality: Sequence[Column], request: Request, notes: list[str]
+) -> tuple[np.ndarray, str]:
+    """A signal's values and unit. Adds to ``notes``."""
     numbers = to_numbers(column, request.decimal)
-    notes += [f"{column.source}: {n}" for n in (numbers.note, _placeholders(column, numbers.values)) if n]
-    return numbers.values, numbers.unit
+    values, said = numbers.values, [numbers.note]
+    for codes, words in map(_factorized, quality):
+        # In OPC's numbers, good is 192 and bad is below 64.
+        low = [str(code) for code in range(64)] if "192" in words else []
+        bad = np.array([word.casefold().startswith("bad") or word in low for word in words])[codes]
+        if bad.any():
+            values, first = np.where(bad, np.inf, values), column.at(np.argmax(bad))
+            count = f"{counted(bad.sum(), 'value')} of {column.name!r}"
+            said.append(f"skipped {count} whose quality is bad, the first at {first}.")
+    notes += [f"{column.source}: {note}" for note in (*said, _placeholders(column, values)) if note]
+    return values, numbers.unit
 
 
 def _placeholders(column: Column, values: np.ndarray) -> str:

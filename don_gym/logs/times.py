@@ -38,7 +38,7 @@ _RULES = (
     *("Pacific/Auckland", "America/Santiago", "Asia/Jerusalem", "Africa/Cairo", "Asia/Beirut"),
     *("America/Havana", "America/Mexico_City", "America/Sao_Paulo", "Asia/Tehran"),
 )
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT_DIGITS = (8, 10, 12, 14)
 
 
 def to_clock(parts: Sequence[Column], request: Request, need_day: bool = False) -> tuple[Column, Clock]:
@@ -130,16 +130,17 @@ def _from_numbers(column: Column, request: Request) -> Clock:
     # Fractions of a second, a few seconds and whole minutes need no remark. Other counts are often ms or us.
     steps = np.abs(np.diff(since[:1000][finite[:1000]]))
     step = np.median(steps) if len(steps) else 0
-    minutes = step % 60 == start % 60 == 0 and step < 6000
+    minutes = not (steps % 60).any() and start % 60 == 0 and step < 6000
     counts = not (steps % 1).any() and (step >= 10 or start > 1e5) and not minutes
     named = numbers.unit.strip("-") or re.fullmatch(
         "sample.?|index|[kn]|count|step|cycle|tick.?", fold(label)
     )
-    doubtful = counts or named or 36_526 <= low <= high < 55_000
+    dates = 36_526 <= low <= high < 55_000
     said = note(
         f"as seconds, for want of a unit: rows are {step:,.6g} s apart and span {duration(high - low)}"
     )
-    return Clock(since, start, "elapsed", said if doubtful else "")
+    said += " A spreadsheet's dates need --time-unit d." if dates else ""
+    return Clock(since, start, "elapsed", said if counts or named or dates else "")
 
 
 def _since_first(column: Column, digits: Any, values: np.ndarray, at: int) -> tuple[Fraction, np.ndarray]:
@@ -208,7 +209,10 @@ def _days_as_seconds(days: np.ndarray, sure: bool) -> np.ndarray | None:
 def _compact_dates(values: np.ndarray, low: float, high: float) -> np.ndarray | None:
     """Numbers such as 20240131 or 20240131120000 as date-times, if every one of them is valid."""
     digits = len(f"{low:.0f}")
-    if digits not in _COMPACT or not 1900 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100:
+    if (
+        digits not in _COMPACT_DIGITS
+        or not 1900 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100
+    ):
         return None
     parts = {"year": values // 10 ** (digits - 4)}
     for k, name in enumerate(("month", "day", "hour", "minute", "second")[: digits // 2 - 2], 3):

@@ -37,7 +37,12 @@ HEAD = "time,T,u\n"
 # Each kind: its text, the arguments that differ from NAMES, and what the notes must say.
 KINDS = {
     "long": ("time,tag,value\n" + lines("{s},T,{T}\n{s},u,{u}"), {}, None),
-    "long, odd names": ("was;time;wie viel\n" + lines("T;{s};{T}\nu;{s};{u}"), {}, None),
+    "long, odd names": ("was;time;wie viel\n" + lines("T;{s};{T}\nu;{s};{u}"), {}, "in 'wie viel'"),
+    "long, padded tags": (
+        "time,tag,value\n" + lines("{s},T,{T}\n{s},u,{u}").replace(",T,", ", T\0 ,", 1),
+        {},
+        None,
+    ),
     "long, numbered tags": (
         "time,channel,value\n" + lines("{s},01,{T}\n{s},02,{u}"),
         {"state": "01", "action": "02"},
@@ -82,6 +87,16 @@ KINDS = {
         + "T,2025-01-15 00:07:00,0,Bad_NoCommunication\n",
         {},
         "1 value of 'T' whose quality is bad",
+    ),
+    "quality beside each value": (
+        "time,T,T.Quality,u\n" + lines("{s},{T},192,{u}") + "720,0,8,0\n",
+        {},
+        "quality is bad",
+    ),
+    "readings under a tag's name": (
+        "time,sensor,T,u\n" + "".join(f"{60 * k},{k * k % 7},{T[k]},{U[k]}\n" for k in range(12)),
+        {},
+        None,
     ),
     "car scanner": (
         '"SECONDS";"PID";"VALUE";"UNITS";\n' + lines('"{s}.1";"T";"{T}";"℃";\n"{s}.13";"u";"{u}";"%";'),
@@ -206,6 +221,9 @@ def test_same_as_clean(saved, kind):
         (KINDS["home assistant"][0], {"time": "last_changed", "state": "state", "action": ()}, "'sensor.t'"),
         ("time,what,value\n" + lines("{s},T,{T}\n{s}.5,u,{u}"), {"state": "value", "action": ()}, "'T', 'u'"),
         ("time,device,T,u\n" + lines("{s},a,{T},{u}\n{s}.5,b,3,0"), {}, "mix the series in 'device'"),
+        ("time,channel,T,u\n" + lines("{s},1,{T},{u}\n{s}.5,2,3,0"), {}, "mix the series in 'channel'"),
+        (KINDS["newest first"][0], {"time": None, "dt": 60}, "falls from row to row"),
+        ("time,T,u,note\n" + lines("{s},{T},{u}").replace(".", ","), {}, "decimal commas"),
         (KINDS["long"][0], {"action": "uu"}, "no tag is named 'uu'.*'T', 'u'"),
         (KINDS["long"][0], {"state": "a", "action": "b"}, "no tag is named 'a'.*'T', 'u'"),
         (KINDS["car scanner"][0].replace("℃", "℉", 1), {"time": "SECONDS"}, "several units"),
@@ -228,6 +246,27 @@ def test_long_form_in_a_data_frame_brings_its_units(saved):
     data = read_log(pd.read_csv(saved(KINDS["car scanner"][0]), sep=";"), **NAMES | {"time": "SECONDS"})
     check(data)
     assert data.units == {"T": "℃", "u": "%"}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "long_form",
+        "on_change",
+        "event_rows",
+        "newest_first",
+        "date_numbers",
+        "hour_24",
+        "on_off",
+        "units_in_cells",
+        "unavailable",
+        "percent_header",
+        "spring_clock",
+        "autumn_clock",
+    ],
+)
+def test_samples_of_each_kind(measured, kind):
+    check(read_log(measured.parent / "logs" / f"{kind}.csv", timezone="Europe/Berlin", **NAMES))
 
 
 def test_whole_numbers_with_a_trailing_comma_are_no_decimals(saved):

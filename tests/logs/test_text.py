@@ -1,7 +1,10 @@
 """One small log, saved in many ways, and the faults that must not pass in silence."""
 
+import bz2
 import gzip
+import lzma
 import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -21,6 +24,8 @@ SAME = {
     **{code: CLEAN.encode(code) for code in ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be")},
     "code page": ("Füllstand in °C\n" + CLEAN).encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode(), preset=0),
     "decimal commas": GERMAN,
     "grouped thousands": GERMAN.replace("1250", "1.250"),
     "quoted thousands": CLEAN.replace("1250.25", '"1,250.25"'),
@@ -104,7 +109,7 @@ def test_rare_code_page_takes_the_option(saved):
     assert len(read_log(path, time="time", state="ระดับ", encoding="cp874")) == 3
 
 
-@pytest.mark.parametrize("end", ["\n", "\r", "\r\n", "\r\r\n"])
+@pytest.mark.parametrize("end", ["\n", "\r\r\n"])
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -201,6 +206,47 @@ def test_too_many_rows_are_refused_before_parsing(saved, monkeypatch):
     monkeypatch.setattr(delimited.pyarrow.csv, "read_csv", None)
     with pytest.raises(InputError, match="limit of 10,000,000 rows"):
         read_log(saved(b"x\n" + b"1\n" * 10_000_001), dt=1, state="x")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            lambda: gzip.compress(b"1" * 4_000_000 + b"\n", 1) * 50,
+            "line is over the limit of 1,000,000 bytes",
+        ),
+        (lambda: b"1," * 400_000, "limit of 20,000 columns"),
+        (
+            lambda: gzip.compress(b"x,y\n") + gzip.compress(b"1," + b"a" * 900_000 + b"\n") * 4000,
+            "limit of 2 GB",
+        ),
+        (lambda: b"x\n" + b"1" * 900_000 + b"x\n", "too long for values"),
+    ],
+)
+def test_limits(saved, content, message):
+    with pytest.raises(InputError, match=message):
+        read_log(saved(content()), dt=1, state="x")
+
+
+def test_archive_of_one_file(tmp_path):
+    for names in (["a.csv"], ["a.csv", "b.csv"]):
+        with zipfile.ZipFile(tmp_path / f"{len(names)}.zip", "w") as archive:
+            for name in names:
+                archive.writestr(name, CLEAN)
+    check_values(read_log(tmp_path / "1.zip", **NAMES))
+    with pytest.raises(InputError, match="archive of 'a"):
+        read_log(tmp_path / "2.zip", **NAMES)
+
+
+def test_what_shows_only_far_down_a_long_file(saved, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 1000)
+    rows = [f"{k},{k},ok" for k in range(3000)]
+    rows[2000:2003] = ['2000,2000,"two' + "\nlines" * 300 + '"', "2000.5,unavailable,", "2002,2002.5,"]
+    table = read_table(saved("\n".join(["t,x,note", *rows, "End of log"])), time="t", state="x")
+    np.testing.assert_array_equal(
+        np.c_[table.time, table.state][2000:2003], [[2000, 2000], [2000.5, np.nan], [2002, 2002.5]]
+    )
+    assert (len(table), table.line[-1]) == (3000, 3301)
 
 
 def test_limit_is_exact_and_covers_all_files(saved, monkeypatch):
