@@ -1,11 +1,9 @@
 """Hand-built models, and exported files made callable."""
 
 import ctypes
-import runpy
 import shutil
 import subprocess
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -62,15 +60,14 @@ def any_model(request):
 
 
 @pytest.fixture(scope="session")
-def rooms():
+def rooms(linear):
     """Two measured temperatures, one hidden, two heaters and the weather: exact, with ``field`` as [A B]."""
-    exact = runpy.run_path(str(Path(__file__).parents[1] / "envs" / "conftest.py"))["linear_model"]
     a = [[-0.15, 0.04, 0.1], [0.03, -0.1, 0], [0, 0, -0.4]]
     b = [[0, 0.03, 0.02], [0.02, 0.12, 0.03], [0.6, 0, 0]]
     noise = {"process": 1e-6 * np.eye(3), "sensor": np.full(2, 0.01)}
     encoder = {"mean": np.zeros(3), "covariance": np.eye(3) + 0.2, "rows": np.array(100)}
     encoder |= {"noise": noise["sensor"], "drift": np.diag(noise["process"])}
-    model = exact(a, b, 1.0, 1, hidden=1, noise=noise, encoder=encoder, units={"x0": "°C"})
+    model = linear(a, b, 1.0, 1, hidden=1, noise=noise, encoder=encoder, units={"x0": "°C"})
     model = replace(model, scaling=model.scaling._replace(spread=np.array([0.5, 0.7, 1.1])))
     return SimpleNamespace(model=model, field=np.block([[np.array(a), np.array(b)], [np.zeros((3, 6))]]))
 
