@@ -54,3 +54,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in headings]
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def test_the_files_that_a_page_names_exist(page):
+    folders = {path.name for home in (ROOT, ROOT / "don_gym") for path in home.iterdir() if path.is_dir()}
+    for folder, rest in re.findall(r"[` ](\w+)/((?:\w+/)*(?:\w+\.py|\w+/(?=`)))", page.read_text()):
+        if folder in folders:
+            assert (ROOT / folder / rest).exists() or (ROOT / "don_gym" / folder / rest).exists(), (
+                f"{folder}/{rest}"
+            )
