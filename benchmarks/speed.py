@@ -45,10 +45,8 @@ def report(work: str, peer: str, ours: float, theirs: float, target: float | Non
     unit, name = (1e-6, "µs") if max(ours, theirs) > 1e-6 else (1e-9, "ns")
     unit, name = (1, "s") if ours > 1e-2 else (unit, name)
     verdict = "" if target is None else f"{'meets' if theirs / ours >= target else 'MISSES'} {target:g}×"
-    print(
-        f"| {work} | {peer} | {ours / unit:.3g} and {theirs / unit:.3g} {name} | {theirs / ours:.3g}× | {verdict} |",
-        flush=True,
-    )
+    times = f"{ours / unit:.3g} and {theirs / unit:.3g} {name}"
+    print(f"| {work} | {peer} | {times} | {theirs / ours:.3g}× | {verdict} |", flush=True)
 
 
 @contextlib.contextmanager

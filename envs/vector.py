@@ -116,4 +116,6 @@ class VectorEnv(gym.vector.VectorEnv):
 
 def _masked(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
     """Gymnasium pairs each entry of a vector env's info with a mask of the envs that have it."""
-    return info | {f"_{key}": mask.copy() for key in info}
+    for key in list(info):
+        info["_" + key] = mask.copy()
+    return info

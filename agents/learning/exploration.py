@@ -7,7 +7,7 @@ from don_gym.agents.learning.journal import Step
 from don_gym.agents.learning.true_env import TrueEnv
 from don_gym.agents.policies.policy import Policy
 from don_gym.envs.setup import Setup
-from don_gym.envs.stepping import kernel
+from don_gym.envs.stepping import layout
 from don_gym.envs.stepping.batch import Batch
 
 CANDIDATES = 64
@@ -75,7 +75,7 @@ class Explorer:
             points = placed(batch.state, batch.setup.rules.to_input(action))
             # Capped, since the model is not to be believed far from its data.
             novelty += live * np.minimum(known.query(np.nan_to_num(points))[0], 1)
-            batch.step(out, action, None, kernel.NEXT_STEP)
+            batch.step(out, action, None, layout.NEXT_STEP)
             _, reward, terminated, _, _ = batch.read(out)
             earned, live = earned + live * reward, live & ~terminated
         score = _ranks(novelty) + 0.5 * _ranks(earned)

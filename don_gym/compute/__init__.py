@@ -1,1 +1,1 @@
-"""Traced formulas, and the SIMD building blocks of the compiled kernels."""
+"""Traced formulas and folded networks, and the compiled kernels that run them."""

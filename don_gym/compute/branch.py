@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from don_gym.compute.dynamics import BLOCK, COSINE, LANES, SINE
-from don_gym.compute.functions import sine, tanh
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import (
+from don_gym.compute.simd.functions import sine, tanh
+from don_gym.compute.simd.lanes import (
     fill,
     lane_bits,
     like,
@@ -17,9 +17,10 @@ from don_gym.compute.lanes import (
     pick,
     store,
     store_at,
+    store_where,
     where,
 )
-from don_gym.compute.products import single_product, tile_product
+from don_gym.compute.simd.products import single_product, tile_product
 
 _FEW = 4
 """Up to this many envs of a tile go through the layers one by one, with their units across the lanes."""
@@ -27,29 +28,42 @@ _FEW = 4
 
 @inline
 def set_basis(tile: Any, row: int, terms: int, z: Any) -> None:
-    """Put the first ``terms`` Chebyshev polynomials of ``z`` in the rows from ``row``."""
-    before, now = like(tile, 1.0), like(tile, z)
-    twice = now + now
-    for k in range(1, terms):
-        store(tile, row + k, now)
-        before, now = now, twice * now - before
+    """Put the first ``terms`` Chebyshev polynomials of ``z`` in the rows from ``row``.
+
+    Here and in ``sum_series``, even and odd terms form two chains, so that neither waits for the other.
+    """
+    even, odd = like(tile, 1.0), like(tile, z)
+    even_before, odd_before = 2.0 * odd * odd - 1.0, odd
+    factor = even_before + even_before
+    for k in range(0, terms, 2):
+        store(tile, row + k, even)
+        store(tile, row + k + 1, odd)
+        even_before, even = even, factor * even - even_before
+        odd_before, odd = odd, factor * odd - odd_before
 
 
 @inline
 def sum_series(tile: Any, row: int, basis: int, terms: int, lane: int) -> Any:
     """The series whose coefficients start at ``row``, at the points that ``set_basis`` chose.
 
-    Each lane has its own series, if ``lane`` is -1; otherwise all take that lane's.
+    Each lane has its own series, if ``lane`` is -1; otherwise all take that lane's. ``terms`` is even.
     """
+    even = odd = like(tile, 0.0)
     if lane < 0:
-        total = load(tile, row)
-        for k in range(1, terms):
-            total += load(tile, row + k) * load(tile, basis + k)
+        for k in range(0, terms, 2):
+            even += load(tile, row + k) * load(tile, basis + k)
+            odd += load(tile, row + k + 1) * load(tile, basis + k + 1)
     else:
-        total = pick(tile, row * LANES + lane)
-        for k in range(1, terms):
-            total += pick(tile, (row + k) * LANES + lane) * load(tile, basis + k)
-    return total
+        for k in range(0, terms, 2):
+            even += pick(tile, (row + k) * LANES + lane) * load(tile, basis + k)
+            odd += pick(tile, (row + k + 1) * LANES + lane) * load(tile, basis + k + 1)
+    return even + odd
+
+
+@inline
+def _size(inputs: int, outputs: int) -> int:
+    """How many weights a layer is stored as."""
+    return (inputs + 1) * ((outputs + BLOCK - 1) & -BLOCK)
 
 
 @inner
@@ -61,7 +75,7 @@ def _dense(
         tile_product(weights, at, net, source, inputs, target, outputs)
     else:
         single_product(weights, at, net, source, inputs, target, outputs)
-    return at + (inputs + 1) * ((outputs + BLOCK - 1) // BLOCK * BLOCK)
+    return at + _size(inputs, outputs)
 
 
 @inner
@@ -151,12 +165,13 @@ def _coefficients(dynamics: Any, memory: Any, net: Any, member: int, lanes: int)
 
 
 @inline
-def _term(spec: Any, weights: Any, net: Any, at: int, state: int, rank: int) -> Any:
-    """One Chebyshev coefficient of one state: its β times the trunk's coefficients from index ``at``."""
-    total = load(net, spec.beta + state) * pick(weights, at)
-    for j in range(1, rank):
-        total += load(net, spec.beta + j * spec.states + state) * pick(weights, at + j)
-    return total
+def _series(spec: Any, weights: Any, net: Any, member: int, state: int, target: int) -> None:
+    """Put one state's Chebyshev coefficients at ``target``: its β through the trunk's series, as a layer."""
+    rank, terms, first, n = spec.rank, spec.net_terms, spec.work, spec.states
+    for j in range(rank):
+        store(net, first + j, load(net, spec.beta + j * n + state))
+    at = (member + 1) * spec.member_size - (n - state) * _size(rank, terms)
+    tile_product(weights, at, net, first * LANES, rank, target * LANES, terms)
 
 
 @inner
@@ -168,17 +183,11 @@ def forward(dynamics: Any, memory: Any, net: Any, z: Any, active: Any) -> Any:
     square over states.
     """
     spec, weights, zero = dynamics.spec[0], dynamics.weights, like(net, 0.0)
-    n, terms, rank, members, target = spec.states, spec.net_terms, spec.rank, spec.members, spec.net_series
+    n, terms, members, target = spec.states, spec.net_terms, spec.members, spec.net_series
     if members == 1:
         _coefficients(dynamics, memory, net, members - 1, lane_bits(active))
-        at = spec.member_size - n * terms * rank
         for i in range(n):
-            for k in range(terms):
-                store(
-                    net,
-                    target + i * terms + k,
-                    _term(spec, weights, net, at + (i * terms + k) * rank, i, rank),
-                )
+            _series(spec, weights, net, members - 1, i, target + i * terms)
         return fill(0.0)
     followed, squares = load(memory, spec.member), zero
     averaged = followed == 0.0
@@ -195,16 +204,12 @@ def forward(dynamics: Any, memory: Any, net: Any, z: Any, active: Any) -> Any:
         if not lanes:
             continue
         _coefficients(dynamics, memory, net, member, lanes)
-        at = (member + 1) * spec.member_size - n * terms * rank
         for i in range(n):
-            value = zero
+            own, row = spec.work + spec.rank, target + i * terms
+            _series(spec, weights, net, member, i, own)
             for k in range(terms):
-                term, row = (
-                    _term(spec, weights, net, at + (i * terms + k) * rank, i, rank),
-                    target + i * terms + k,
-                )
-                store(net, row, where(used, load(net, row) + share * term, load(net, row)))
-                value = value + term * load(net, spec.net_basis + k) if k else term
+                store_where(net, row + k, used, load(net, row + k) + share * load(net, own + k))
+            value = sum_series(net, own, spec.net_basis, terms, -1)
             # Welford's running mean and sum of squares.
             mean = load(net, spec.means + i) if member else value
             gap = (value - mean) * dynamics.scaling[0, i]

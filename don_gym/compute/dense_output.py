@@ -6,10 +6,10 @@ import numpy as np
 
 from don_gym.compute.branch import forward, set_basis, sum_series
 from don_gym.compute.bytecode import LAST_BIT
-from don_gym.compute.functions import clip
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import anywhere, fill, like, load, store, where
+from don_gym.compute.simd.functions import clip
+from don_gym.compute.simd.lanes import anywhere, fill, like, load, store, store_where, where
 
 ALL = np.int64(-1)
 """For ``read_piece``: every state, or every lane."""
@@ -137,6 +137,4 @@ def read_piece(dynamics: Any, memory: Any, net: Any, time: Any, pace: Any, wante
 def accept(spec: Any, memory: Any, moving: Any) -> None:
     """Make the state that was last read the start of the next piece, in the lanes that are ``moving``."""
     for i in range(spec.states):
-        store(
-            memory, spec.state + i, where(moving, load(memory, spec.values + i), load(memory, spec.state + i))
-        )
+        store_where(memory, spec.state + i, moving, load(memory, spec.values + i))

@@ -127,8 +127,8 @@ class Dynamics(NamedTuple):
         """Fresh tiles, for float64 values and for the network, with room for programs of ``lines`` lines."""
         spec = self.spec[0]
         values = spec["states"] + spec["inputs"] + max(lines, len(self.code))
-        work = 2 * spec["features"] + 7 * spec["width"] + spec["outputs"] + 2 * BLOCK
-        return tile(spec["values"] + values), tile(spec["work"] + work, self.weights.dtype)
+        work = 2 * spec["features"] + 7 * spec["width"] + spec["outputs"] + spec["rank"] + spec["net_terms"]
+        return tile(spec["values"] + values), tile(spec["work"] + work + 2 * BLOCK, self.weights.dtype)
 
 
 def dormand_prince() -> Stages:
@@ -169,11 +169,15 @@ def from_network(
         *network.hidden[1:],
         Layer(kernel / 2, 0 * bias) if network.mirror else Layer(kernel, bias),
     ]
-    series = network.series.swapaxes(2, 3).reshape(members, -1)
-    packed = np.hstack([*map(_blocks, layers), np.zeros((members, -series.shape[1] % LANES)), series])
+    terms += terms % 2
+    series = np.pad(network.series, [(0, 0)] * 3 + [(0, network.series.shape[3] % 2)]).reshape(
+        -1, rank, terms
+    )
+    series = _blocks(Layer(series, np.zeros((members * n, terms)))).reshape(members, -1)
+    packed = np.hstack([*map(_blocks, layers), series])
     weights = _aligned(packed.size, dtype)
     weights[:] = packed.ravel()
-    rows = np.cumsum([(1 + network.mirror) * len(features), n * rank + BLOCK, n * terms, terms + 1, n])
+    rows = np.cumsum([(1 + network.mirror) * len(features), n * rank + BLOCK, n * terms + BLOCK, terms, n])
     sizes = {
         "states": n,
         "inputs": np.sum(features["source"] >= n),
@@ -220,11 +224,11 @@ def _layout(sizes: dict[str, Any], stages: Stages | None) -> tuple[np.ndarray, n
     """The fields ``spec`` and ``tableau`` of a ``Dynamics``."""
     n, terms, tableau = sizes["states"], 0, np.zeros((0, 0))
     if stages is not None:
-        terms = stages.dense.shape[1]
+        terms = stages.dense.shape[1] + stages.dense.shape[1] % 2
         series = [Polynomial(row).convert(kind=Chebyshev, domain=[0, 1]).coef for row in stages.dense]
         dense = np.array([np.pad(row, (0, terms - len(row))) for row in series])
         tableau = np.ascontiguousarray(np.column_stack([stages.a, stages.probe, stages.error, dense]))
-    rows = [n, 2, terms + 1, n * terms, n * len(tableau), 1, 1]
+    rows = [n, 2, terms, n * terms, n * len(tableau), 1, 1]
     sizes = sizes | {"terms": terms, "stages": len(tableau)}
     sizes |= dict(zip(_ROWS.split(), np.cumsum([0, *rows]), strict=True))
     return np.array([tuple(sizes.get(name, 0) for name in SPEC.names or ())], SPEC), tableau

@@ -1,10 +1,10 @@
-"""The kernel behind ``flow.flow``."""
+"""The kernel behind ``flow.Flow``."""
 
 from typing import Any
 
 from don_gym.compute.dense_output import ALL, accept, make_piece, read_piece
 from don_gym.compute.dynamics import LANES
-from don_gym.compute.lanes import anywhere, fill, load, store, where
+from don_gym.compute.simd.lanes import anywhere, fill, load, store, where
 
 
 def flow(dynamics: Any, memory: Any, net: Any, x: Any, u: Any, h: Any, reached: Any, doubts: Any) -> None:

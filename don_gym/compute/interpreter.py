@@ -8,9 +8,9 @@ import numpy as np
 
 from don_gym.compute.bytecode import Op
 from don_gym.compute.dynamics import LANES
-from don_gym.compute.functions import exp, sine, tanh
 from don_gym.compute.jit import inner
-from don_gym.compute.lanes import fill, load, store, unfused_product, where
+from don_gym.compute.simd.functions import exp, sine, tanh
+from don_gym.compute.simd.lanes import fill, load, store, unfused_product, where
 
 OP: Any = Op
 

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from don_gym.compute.native import SYMBOL, target_machine
+from don_gym.compute.machine import SYMBOL, target_machine
 
 # Without the runtime, arrays carry no reference counts; the kernels allocate nothing.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -108,7 +108,7 @@ def _for_python(function: Any, kind: Any) -> Any:
     return call
 
 
-def machine_code(function: str, kinds: Any, options: dict[str, Any]) -> bytes:
+def machine_code(function: str, kinds: Any, unroll: bool, options: dict[str, Any]) -> bytes:
     """The object file of "module:name" for arguments of ``kinds``. See ``native.Kernel``."""
     home, name = function.split(":")
     call = _for_python(inner_with(**options)(getattr(import_module(home), name)), _numba_type(kinds))
@@ -121,7 +121,9 @@ def machine_code(function: str, kinds: Any, options: dict[str, Any]) -> bytes:
             symbol.name = SYMBOL
         elif not symbol.is_declaration:
             symbol.linkage = "internal"
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_unrolling = tuning.loop_vectorization = unroll
+    passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     needed = [each.name for each in module.functions if each.is_declaration and each.name.startswith("numba")]
     if needed:

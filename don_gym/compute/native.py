@@ -15,7 +15,6 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -24,10 +23,9 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+from don_gym.compute.machine import SYMBOL, host_features, target_machine
 from don_gym.files import write_atomic
 
-SYMBOL = "don_gym_kernel"
-"""The one function that a kernel's machine code exports: ``double (PyObject *arguments, bool release)``."""
 _PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.py_object, ctypes.c_bool)
 _COMPILE_APART = """
 import sys
@@ -37,26 +35,6 @@ sys.path[:] = pickle.load(sys.stdin.buffer)
 from don_gym.compute.jit import machine_code
 print("", base64.b64encode(machine_code(*pickle.load(sys.stdin.buffer))).decode())
 """
-
-
-@cache
-def host_features() -> str:
-    """LLVM's list of what this processor can do."""
-    try:
-        return llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell on every platform
-        return ""
-
-
-def target_machine() -> Any:
-    """LLVM's description of this processor, for code that is linked in memory."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
-    return target.create_target_machine(
-        llvm.get_host_cpu_name(), host_features(), opt=3, reloc=reloc, codemodel="jitdefault", jit=True
-    )
 
 
 def _kind(value: Any) -> Any:
@@ -78,11 +56,12 @@ class Kernel:
     Args:
         function: as "module:name". The module is imported only to compile it.
         helpers: the modules beside it whose compiled functions it calls, apart from this folder's.
+        unroll: whether LLVM unrolls and vectorises loops, which only slows short loops over lanes.
         options: for ``numba.njit``.
     """
 
-    def __init__(self, function: str, *helpers: str, **options: Any) -> None:
-        self._function, self._helpers, self._options = function, helpers, options
+    def __init__(self, function: str, *helpers: str, unroll: bool = True, **options: Any) -> None:
+        self._function, self._helpers, self._unroll, self._options = function, helpers, unroll, options
         self._linked: dict[Any, tuple[Callable[[tuple[Any, ...], bool], float], Any]] = {}
         self._lock = threading.Lock()
 
@@ -105,7 +84,7 @@ class Kernel:
                 content = (folder / name).read_bytes()
                 if content[:32] == hashlib.sha256(name.encode() + content[32:]).digest():
                     return content[32:]
-        code = _compile(self._function, kinds, self._options)
+        code = _compile(self._function, kinds, self._unroll, self._options)
         for folder in _cache_folders():
             with contextlib.suppress(OSError):
                 write_atomic(folder / name, hashlib.sha256(name.encode() + code).digest() + code)
@@ -115,10 +94,10 @@ class Kernel:
     def _file_name(self, kinds: Any) -> str:
         module, function = self._function.split(":")
         own = Path(find_spec(module).origin)  # type: ignore[union-attr, arg-type]
-        sources = [*sorted(Path(__file__).parent.glob("*.py")), own, *map(own.with_stem, self._helpers)]
+        sources = [*sorted(Path(__file__).parent.rglob("*.py")), own, *map(own.with_stem, self._helpers)]
         options = {key: sorted(x) if isinstance(x, set) else x for key, x in self._options.items()}
         machine = llvm.get_process_triple(), llvm.get_host_cpu_name(), host_features()
-        facts = self._function, kinds, options, machine, llvmlite.__version__, sys.version
+        facts = self._function, kinds, self._unroll, options, machine, llvmlite.__version__, sys.version
         digest = hashlib.sha256(repr(facts).encode() + b"".join(path.read_bytes() for path in sources))
         return f"{function}-{digest.hexdigest()[:24]}.kernel"
 

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from don_gym.compute.dynamics import Dynamics
-from don_gym.compute.flow import batched, flow
+from don_gym.compute.flow import Flow, batched
 from don_gym.data.sensors import part_of_profile, read_profile, to_profile
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.folding import compile_model
@@ -26,12 +25,12 @@ class Stepper:
     limits: np.ndarray
 
     @cached_property
-    def _flow(self) -> Dynamics:
-        return compile_model(self.architecture, self.scaling, self.weights, np.float64)
+    def _flow(self) -> Flow:
+        return Flow(compile_model(self.architecture, self.scaling, self.weights, np.float64))
 
     @cached_property
-    def _rate(self) -> Dynamics:
-        return compile_model(self.architecture, self.scaling, self.weights, np.float64, rate=True)
+    def _rate(self) -> Flow:
+        return Flow(compile_model(self.architecture, self.scaling, self.weights, np.float64, rate=True))
 
     def _held(self, u: np.ndarray) -> np.ndarray:
         """The branch net's input (N, sensors·m) for held inputs (N, m)."""
@@ -40,11 +39,11 @@ class Stepper:
 
     def vector_field(self, x: ArrayLike, u: ArrayLike | None) -> np.ndarray:
         state, action, dt, shape = batched(x, u, 0.0, self.architecture.states, self.architecture.inputs)
-        return flow(self._rate, state, self._held(action), dt)[0].reshape(shape)
+        return self._rate(state, self._held(action), dt)[0].reshape(shape)
 
     def uncertainty(self, x: ArrayLike, u: ArrayLike | None, h: ArrayLike) -> np.ndarray:
         state, action, dt, shape = batched(x, u, h, self.architecture.states, self.architecture.inputs)
-        return flow(self._flow, state, self._held(action), dt)[1].reshape(shape[:-1])
+        return self._flow(state, self._held(action), dt)[1].reshape(shape[:-1])
 
     def step(
         self,
@@ -62,7 +61,7 @@ class Stepper:
         else:
             state, profile, dt, shape = self._sensed(x, u, h, offsets, exact=method is not None)
         if offsets is None and method is None:
-            state = flow(self._flow, state, self._held(action), dt)[0]
+            state = self._flow(state, self._held(action), dt)[0]
         else:
             correct = next_u is not None and method is not None and method.corrects
             following = batched(state.reshape(shape), next_u, 0.0, a.states, a.inputs)[1] if correct else None
@@ -103,9 +102,7 @@ class Stepper:
         for i in range(most):
             part = profile if most == 1 else part_of_profile(profile, i / pieces, (i + 1) / pieces)
             if method is None:
-                moved = flow(self._flow, x, part.reshape(len(x), part.shape[1] * part.shape[2]), h / pieces)[
-                    0
-                ]
+                moved, _ = self._flow(x, part.reshape(len(x), part.shape[1] * part.shape[2]), h / pieces)
             else:
                 inputs = (
                     read_profile(part, method.nodes[None])
@@ -121,5 +118,5 @@ class Stepper:
 
     def _runge_kutta(self, method: Method, x: np.ndarray, inputs: np.ndarray, h: np.ndarray) -> np.ndarray:
         return method.step(
-            lambda stage, at, ahead: flow(self._rate, at, self._held(inputs[:, stage]), ahead)[0], x, h
+            lambda stage, at, ahead: self._rate(at, self._held(inputs[:, stage]), ahead)[0], x, h
         )

@@ -13,7 +13,7 @@ from don_gym.compute.trace import trace
 from don_gym.errors import InputError
 
 if TYPE_CHECKING:
-    from don_gym.compute.dynamics import Dynamics
+    from don_gym.compute.flow import Flow
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,14 @@ class System:
 
         Dormand-Prince 5(4) with adaptive steps, at a local tolerance of 1e-11.
         """
-        from don_gym.compute.flow import batched, flow
+        from don_gym.compute.flow import batched
 
         state, action, dt, shape = batched(x, u, h, len(self.state_names), len(self.action_names))
-        return flow(self._dynamics, state, action, dt)[0].reshape(shape)
+        return self._flow(state, action, dt)[0].reshape(shape)
 
     @cached_property
-    def _dynamics(self) -> "Dynamics":
+    def _flow(self) -> "Flow":
         from don_gym.compute.dynamics import from_equations
+        from don_gym.compute.flow import Flow
 
-        return from_equations(self.program, np.float64, tolerance=1e-11)
+        return Flow(from_equations(self.program, np.float64, tolerance=1e-11))

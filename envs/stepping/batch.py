@@ -20,7 +20,9 @@ from don_gym.envs.stepping.threads import Workers, make_board
 from don_gym.errors import InputError, finite, whole
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
-_KERNEL = Kernel("don_gym.envs.stepping.kernel:call", "integration", "layout", "rows", "sharing", "signals")
+_KERNEL = Kernel(
+    "don_gym.envs.stepping.kernel:call", "integration", "layout", "rows", "sharing", "signals", unroll=False
+)
 
 
 class Batch:

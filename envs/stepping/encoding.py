@@ -73,14 +73,15 @@ def encode_task(setup: Setup, dynamics: Dynamics, max_steps: float) -> tuple[Com
         limits=np.array([*limits, np.pad(scales, (0, limits.shape[1] - len(scales)))], float, order="C"),
         domain=setup.domain(),
         quadrature=setup.quadrature(),
-        schedules=_table([schedule for schedule in schedules if schedule is not None], context.size),
+        schedules=_table([schedule for schedule in schedules if schedule is not None]),
         noise=np.array(noise.process if noise else np.zeros((0, n, n)), float, order="C"),
         **programs,
     )
     return task, results - first + len(rules.observe.outputs) + 1
 
 
-def _table(schedules: list[Schedule], width: int) -> np.ndarray:
+def _table(schedules: list[Schedule]) -> np.ndarray:
+    width = max((each.values.shape[1] for each in schedules), default=0)
     table, at = np.zeros((sum(len(each.durations) for each in schedules), layout.VALUES + width)), 0
     for values, durations, first_rows in schedules:
         rows, count = table[at : at + len(durations)], len(durations)

@@ -6,10 +6,10 @@ import numpy as np
 
 from don_gym.compute.dense_output import ALL, accept, make_piece, parts, read_piece
 from don_gym.compute.dynamics import LANES
-from don_gym.compute.functions import exp
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import anywhere, fill, in_lane, lane_bits, load, lowest_bit, store, where
+from don_gym.compute.simd.functions import exp
+from don_gym.compute.simd.lanes import anywhere, fill, in_lane, lane_bits, load, lowest_bit, store, where
 from don_gym.envs.stepping.layout import CLOCK, DISTURBANCES
 from don_gym.envs.stepping.rows import get
 from don_gym.envs.stepping.signals import add_process_noise, follow

@@ -9,11 +9,21 @@ import numpy as np
 
 from don_gym.compute.dense_output import copy_rows
 from don_gym.compute.dynamics import LANES
-from don_gym.compute.functions import clip, exp
 from don_gym.compute.interpreter import run
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import anywhere, fill, in_lane, lane_bits, load, lowest_bit, scatter, store, where
-from don_gym.compute.random import scramble, to_unit
+from don_gym.compute.simd.functions import clip, exp
+from don_gym.compute.simd.lanes import (
+    anywhere,
+    fill,
+    in_lane,
+    lane_bits,
+    load,
+    lowest_bit,
+    scatter,
+    store,
+    where,
+)
+from don_gym.compute.simd.random import scramble, to_unit
 from don_gym.envs.stepping.integration import advance, within_domain
 from don_gym.envs.stepping.layout import (
     CLOCK,
@@ -42,7 +52,6 @@ from don_gym.envs.stepping.layout import (
     TRUNCATED,
     UNCERTAINTY,
 )
-from don_gym.envs.stepping.layout import NEXT_STEP as NEXT_STEP
 from don_gym.envs.stepping.rows import draw, get, put, update
 from don_gym.envs.stepping.sharing import claim, finish, finished, give_way, post, posted
 from don_gym.envs.stepping.signals import draw_sensor_errors, follow, start_schedules

@@ -4,8 +4,8 @@ from typing import Any
 
 from don_gym.compute.dynamics import LANES
 from don_gym.compute.jit import inline
-from don_gym.compute.lanes import load, store, where
-from don_gym.compute.random import scramble, tick
+from don_gym.compute.simd.lanes import load, store, store_where
+from don_gym.compute.simd.random import scramble, tick
 
 
 @inline
@@ -23,7 +23,7 @@ def put(array: Any, row: int, tile: int, value: Any) -> None:
 @inline
 def update(array: Any, row: int, tile: int, mask: Any, value: Any) -> None:
     """Set the lanes of one row where ``mask`` holds."""
-    put(array, row, tile, where(mask, value, get(array, row, tile)))
+    store_where(array, row * (array.shape[-1] // LANES) + tile, mask, value)
 
 
 @inline

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from don_gym.compute.dynamics import LANES
-from don_gym.compute.functions import sine
 from don_gym.compute.jit import inline, inner
-from don_gym.compute.lanes import fill, load, store, where
-from don_gym.compute.random import to_unit
+from don_gym.compute.simd.functions import sine
+from don_gym.compute.simd.lanes import fill, load, store, where
+from don_gym.compute.simd.random import to_unit
 from don_gym.envs.stepping.layout import CURSORS, DURATION, FIRST_ROW, SIGNALS, STATE, VALUES
 from don_gym.envs.stepping.rows import draw, update
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from don_gym.compute.flow import flow
+from don_gym.compute.flow import Flow
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.folding import cheapest_dtype, compile_model, fold
 from don_gym.deeponet.network import apply, initial_weights
@@ -64,14 +64,14 @@ def test_the_step_and_its_rate_equal_flax(name):
         states, rates = map(np.array, jax.jit(lambda h: jax.jvp(members, (h,), (h * 0 + 1,)))(h))
     disagreement = np.sqrt(np.mean((states / scaling.spread).var(axis=0), axis=-1))
     for dtype, error in ((np.float64, 1e-10), (np.float32, 1e-5)):
-        dynamics = compile_model(*network, dtype)
-        reached, doubt = flow(dynamics, x, u, h)
+        flow = Flow(compile_model(*network, dtype))
+        reached, doubt = flow(x, u, h)
         np.testing.assert_allclose(reached, states.mean(axis=0), rtol=0, atol=error)
         np.testing.assert_allclose(doubt, disagreement, rtol=0, atol=error)
         # One env alone takes another path through the layers than a full tile does.
-        for alone, together in zip(flow(dynamics, x[3:5], u[3:5], h[3:5]), (reached, doubt), strict=True):
+        for alone, together in zip(flow(x[3:5], u[3:5], h[3:5]), (reached, doubt), strict=True):
             np.testing.assert_array_equal(alone, together[3:5])
-    rate = flow(compile_model(*network, np.float64, rate=True), x, u, h)[0]
+    rate = Flow(compile_model(*network, np.float64, rate=True))(x, u, h)[0]
     np.testing.assert_allclose(rate, rates.mean(axis=0), rtol=0, atol=1e-7)
 
 

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from don_gym.compute.lanes import LANES, Lanes
+from don_gym.compute.simd.lanes import LANES, Lanes
 
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)

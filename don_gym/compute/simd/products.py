@@ -13,7 +13,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from don_gym.compute.dynamics import BLOCK, LANES
-from don_gym.compute.native import host_features
+from don_gym.compute.machine import host_features
 
 _SUM_BYTES = 8 * (64 if "+avx512f" in host_features() else 32)
 """Eight vector registers of running sums keep two multipliers busy, and leave room for the operands."""

@@ -8,7 +8,7 @@ from numba.core import types
 from numba.extending import overload
 
 from don_gym.compute.jit import inline
-from don_gym.compute.lanes import fill, two_to_the, where
+from don_gym.compute.simd.lanes import fill, two_to_the, where
 
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(10))])
 _EXP = np.array([1 / math.factorial(k) for k in reversed(range(13))])

@@ -140,6 +140,25 @@ load_at, store_at = _access(1)
 
 
 @intrinsic
+def store_where(typing: Any, array: Any, row: Any, mask: Any, value: Any) -> Any:
+    """Set one row of a tile in the lanes where ``mask`` holds. The row is not checked."""
+    kind = Lanes(array.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.gep(builder.bitcast(data, context.get_value_type(kind).as_pointer()), [args[1]])
+        mixed = builder.select(
+            args[2], _spread(context, builder, args[3], value, kind), builder.load(address, align=1)
+        )
+        # An empty barrier keeps LLVM from making this a masked store, which AMD's processors run slowly.
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+        builder.store(mixed, address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, mask, value), lower
+
+
+@intrinsic
 def scatter(typing: Any, array: Any, first: Any, stride: Any, value: Any) -> Any:
     """Write the lanes to a contiguous array, ``stride`` entries apart. The flat indices are not checked."""
 
