@@ -44,13 +44,13 @@ class _Array:
 
 
 class _View(NamedTuple):
-    """Entries of an array. ``index`` is evenly spaced along each axis, except as an operand of a copy."""
+    """Entries of an array. ``places`` are evenly spaced along each axis, except in a copy."""
 
     array: _Array
-    index: np.ndarray
+    places: np.ndarray
 
     def at(self, key: Any) -> "_View":
-        return _View(self.array, self.index[key])
+        return _View(self.array, self.places[key])
 
 
 class _Formula(NamedTuple):
@@ -120,12 +120,12 @@ class CodeWriter:
         return self._names[function]
 
     def _loops(self, statement: _Formula) -> str:
-        indices = np.broadcast_arrays(*(view.index for view in statement.views))
+        indices = np.broadcast_arrays(*(view.places for view in statement.views))
         axes = [(axis, length) for axis, length in enumerate(indices[0].shape) if length > 1]
         counters = ["ijk"[depth] if depth < 3 else f"i{depth}" for depth in range(len(axes))]
         entries = []
         for view, index in zip(statement.views, indices, strict=True):
-            steps, first = _strides(view.index), view.array.start + int(index.flat[0])
+            steps, first = _strides(view.places), view.array.start + int(index.flat[0])
             if steps is None:
                 terms, first = [f"{self.table(index).name}[i]"], view.array.start
             else:
@@ -214,8 +214,8 @@ class _Body:
     def _gather(self, node: Node) -> _View:
         if len(node.operands) == 1 and node.operands[0].op != "constant":
             source = self._view(node.operands[0])
-            picked = _View(source.array, np.asarray(source.index.ravel()[node.detail]))
-            if _strides(picked.index) is not None:
+            picked = _View(source.array, np.asarray(source.places.ravel()[node.detail]))
+            if _strides(picked.places) is not None:
                 return picked
         result, index = _whole("w", node.shape), node.detail.ravel()
         for x in node.operands:
@@ -224,7 +224,7 @@ class _Body:
                 formula = self._formula(x)
                 formula = _read(self._view(x)) if formula.views else formula
                 views = [_View(result.array, places)]
-                views += [_View(view.array, view.index.ravel()[index[places]]) for view in formula.views]
+                views += [_View(view.array, view.places.ravel()[index[places]]) for view in formula.views]
                 target, *sources = _in_rows(views)
                 self._assign(target, _Formula(formula.text, tuple(sources)))
             index = index - x.size
@@ -247,14 +247,14 @@ class _Body:
     def _pointers(self, node: Node, rows: int) -> _View:
         """The start of each of the node's rows, which are first copied if their entries are not adjacent."""
         view = self._view(node)
-        if (np.diff(view.index.reshape(rows, -1)) != 1).any():
+        if (np.diff(view.places.reshape(rows, -1)) != 1).any():
             view = self._assign(_whole("w", node.shape), _read(view))
-        return _View(view.array, view.index.reshape(rows, -1)[:, 0])
+        return _View(view.array, view.places.reshape(rows, -1)[:, 0])
 
     def _call(self, node: Node) -> _View:
         result, rows = _whole("w", node.shape), node.shape[0]
         views = [self._pointers(x, rows) for x in node.operands]
-        views.append(_View(result.array, result.index.reshape(rows, -1)[:, 0]))
+        views.append(_View(result.array, result.places.reshape(rows, -1)[:, 0]))
         text = f"{self._writer.define(node.detail)}({', '.join(['&{}'] * len(views))});"
         self.statements.append(_Formula(text, tuple(views)))
         return result
@@ -287,7 +287,7 @@ def _in_rows(views: list[_View]) -> list[_View]:
     """Flat views in rows of such a length that all are evenly spaced, if there is one. That saves tables."""
     size = views[0].index.size
     for length in (length for length in range(size, 1, -1) if size % length == 0):
-        folded = [_View(view.array, view.index.reshape(-1, length)) for view in views]
-        if all(_strides(view.index) is not None for view in folded):
+        folded = [_View(view.array, view.places.reshape(-1, length)) for view in views]
+        if all(_strides(view.places) is not None for view in folded):
             return folded
     return views

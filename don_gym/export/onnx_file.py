@@ -57,14 +57,16 @@ def to_onnx(block: Block, precision: str) -> onnx.ModelProto:
         usable = writer.cast(writer.reshape(valid, 0, *[1] * len(node.shape)), np.bool_)
         masked = writer.op("Where", usable, result, writer.constant(np.nan))
         writer.nodes.append(helper.make_node("Cast", [masked], [name], to=_code(edge)))
-    ends = (
+    given, produced = (
         [
             helper.make_tensor_value_info(name, _code(edge), ["batch", *node.shape])
             for name, node in side.items()
         ]
         for side in (function.inputs, outputs)
     )
-    graph = helper.make_graph(writer.nodes, f"don_gym.{block.kind}", *ends, list(writer.constants.values()))
+    graph = helper.make_graph(
+        writer.nodes, f"don_gym.{block.kind}", given, produced, list(writer.constants.values())
+    )
     model = helper.make_model(
         graph,
         opset_imports=[helper.make_opsetid("", OPSET)],
@@ -139,7 +141,7 @@ class _Writer:
             shape = self.op("Concat", rows, self.constant(node.shape, np.int64), axis=0)
             return self.op("Expand", plain(node), shape)
 
-        structural = {"gather": self._gather, "call": self._call, "repeat": self._repeat}
+        structural: dict[str, Any] = {"gather": self._gather, "call": self._call, "repeat": self._repeat}
         for node in function.nodes():
             if node.op in structural:
                 names[node] = structural[node.op](node, *map(batched, node.operands))

@@ -19,7 +19,7 @@ from don_gym.export.graph import ELEMENTWISE, Function, Node, constant
 Shape = tuple[int, ...]
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Any) -> Callable[..., Any]:
     return lambda *args, **options: function(*args, **options)
 
 
@@ -148,7 +148,7 @@ def _mean(a: Value, axis: Any = None, keepdims: bool = False) -> Any:
     return total / (a.size // total.size)
 
 
-def _argmax(a: Value, axis: int) -> Any:
+def _argmax(a: Any, axis: int) -> Any:
     rows = np.moveaxis(a, axis, -1)
     count = rows.shape[-1]
     return np.where(rows == rows.max(axis=-1, keepdims=True), np.arange(count), count).min(axis=-1)
