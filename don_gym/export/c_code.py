@@ -285,7 +285,7 @@ def _read(view: _View) -> _Formula:
 
 def _in_rows(views: list[_View]) -> list[_View]:
     """Flat views in rows of such a length that all are evenly spaced, if there is one. That saves tables."""
-    size = views[0].index.size
+    size = views[0].places.size
     for length in (length for length in range(size, 1, -1) if size % length == 0):
         folded = [_View(view.array, view.places.reshape(-1, length)) for view in views]
         if all(_strides(view.places) is not None for view in folded):
