@@ -1,35 +1,25 @@
-"""svg, mpc and the learning loop, scored on the true envs over the seeds 0 to 199.
+"""svg, mpc and stock SAC, scored on the true envs over the seeds 0 to 199.
 
     python benchmarks/model_based.py race         # svg's wall time beside stock SAC's; needs an idle machine
     python benchmarks/model_based.py mpc
-    python benchmarks/model_based.py learn [--tasks Pendulum] [--steps 100] [--seeds 0 1 2] [--noise 0.01]
     python benchmarks/model_based.py stock-sac [--tasks Pendulum] [--steps 50000]
-    python benchmarks/model_based.py foreign
 
 benchmarks/policies.py --algos svg scores svg on the four tasks.
 """
 
 import argparse
-import runpy
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from policies import EPISODES, score
 
-import don_gym
 from don_gym import agents
-from don_gym.agents.policies.episodes import RandomActions, run_episodes
+from don_gym.agents.policies.episodes import run_episodes
 from don_gym.envs.setup import setup_of
-
-BUDGETS = {"Pendulum": (200, 10), "PredatorPrey": (200, 5), "CartPole": (200, 5), "CartPoleSwingUp": (800, 5)}
-"""True steps, and seeds."""
-MOUNTAIN_CAR = don_gym.Task(
-    lambda x, u: -0.1 * u[0] ** 2, terminated=lambda x: (x[0] >= 0.45) & (x[1] >= 0), terminal_reward=100
-)
+from don_gym.envs.tasks import TASKS
 
 
 def on_true_env(task: str, policy: Any) -> tuple[float, bool]:
@@ -44,30 +34,6 @@ def on_gymnasium(env_id: str, policy: Any) -> float:
         seen, reward, terminated, truncated, _ = envs.step(policy.predict(seen, deterministic=True)[0])
         returns, live = returns + live * reward, live & ~(terminated | truncated)
     return returns.mean()
-
-
-class Noisy(gym.Wrapper):
-    """Adds noise of a share of each state's spread to the state, and observes that."""
-
-    def __init__(self, env: gym.Env, share: float, seed: int) -> None:
-        super().__init__(env)
-        self.setup, self.rng = env.unwrapped.setup, np.random.default_rng(seed)
-        runs = run_episodes(self.setup, RandomActions(self.setup, 0), 100, 10**6)
-        states = runs.state[1:][runs.live]
-        states[:, self.setup.model.angles] %= 2 * np.pi
-        self.size = share * states.std(axis=0)
-
-    def _seen(self, info: dict[str, Any]) -> np.ndarray:
-        info["state"] = info["state"] + self.size * self.rng.standard_normal(len(self.size))
-        return self.setup.rules.observe(info["state"]).astype(np.float32)
-
-    def reset(self, **options: Any) -> tuple[np.ndarray, dict[str, Any]]:
-        _, info = self.env.reset(**options)
-        return self._seen(info), info
-
-    def step(self, action: np.ndarray) -> tuple[Any, ...]:
-        _, *rest, info = self.env.step(action)
-        return self._seen(info), *rest, info
 
 
 def sac_until(
@@ -119,22 +85,6 @@ def mpc(args: argparse.Namespace) -> None:
         )
 
 
-def learn(args: argparse.Namespace) -> None:
-    for task in args.tasks:
-        steps, seeds = args.steps or BUDGETS[task][0], args.seeds or range(BUDGETS[task][1])
-        results, began = [], time.process_time()
-        for seed in seeds:
-            env = gym.make(f"True{task}-v0")
-            env = Noisy(env, args.noise, seed) if args.noise else env
-            results.append(on_true_env(task, agents.learn(env, steps, seed, progress=False)))
-        figures, met = np.transpose(results)
-        print(
-            f"{task}, {steps} true steps, noise {args.noise:g}: {met.sum():.0f} of {len(met)} seeds meet the "
-            f"target: {figures.round(1).tolist()}, {(time.process_time() - began) / len(met):.0f} CPU s each",
-            flush=True,
-        )
-
-
 def stock_sac(args: argparse.Namespace) -> None:
     most = args.steps or 50000
     for task in args.tasks:
@@ -145,23 +95,13 @@ def stock_sac(args: argparse.Namespace) -> None:
             )
 
 
-def foreign(args: argparse.Namespace) -> None:
-    pendulum = runpy.run_path(Path(__file__).parents[1] / "examples" / "learn_gymnasium_pendulum.py")["TASK"]
-    cases = ("Pendulum-v1", pendulum, 400, -165), ("MountainCarContinuous-v0", MOUNTAIN_CAR, 3000, 90)
-    for env_id, task, steps, target in cases:
-        for seed in args.seeds or [0, 1, 2]:
-            figure = on_gymnasium(env_id, agents.learn(env_id, steps, seed, task, progress=False))
-            print(f"{env_id}, {steps} steps, seed {seed}: {figure:.1f} (target {target})", flush=True)
-
-
 def main() -> None:
-    parts = {"race": race, "mpc": mpc, "learn": learn, "stock-sac": stock_sac, "foreign": foreign}
+    parts = {"race": race, "mpc": mpc, "stock-sac": stock_sac}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=list(parts))
-    parser.add_argument("--tasks", nargs="+", choices=list(BUDGETS), default=list(BUDGETS))
+    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--steps", type=int)
-    parser.add_argument("--noise", type=float, default=0.0)
     args = parser.parse_args()
     parts[args.part](args)
 

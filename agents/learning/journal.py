@@ -3,28 +3,17 @@
 import json
 import os
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from don_gym.data.recorder import Step
 from don_gym.errors import InputError
 from don_gym.files import check_version, write_atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds a step's ends and its count of true steps, where they are not the usual."""
 FILE_NAME = "steps.jsonl"
 _KIND = "don_gym.journal"
-
-
-@dataclass(frozen=True)
-class Step:
-    """One true step, in physical units. ``first`` marks the start of an episode."""
-
-    state: list[float]
-    action: list[float]
-    dt: float
-    next_state: list[float]
-    reward: float
-    first: bool
 
 
 class Journal:
@@ -60,7 +49,12 @@ class Journal:
 
     def add(self, step: Step) -> None:
         """Returns once the step would survive a kill or a power cut."""
-        self._write(json.dumps(vars(step)) + "\n")
+        if self._file:
+            usual = [item for item in Step._field_defaults.items() if item[0] != "first"]
+            saved = {"action" if key == "input" else key: value for key, value in step._asdict().items()}
+            self._write(
+                json.dumps({key: value for key, value in saved.items() if (key, value) not in usual}) + "\n"
+            )
         self.steps.append(step)
 
     def _write(self, line: str) -> None:
@@ -105,7 +99,8 @@ def _parse(lines: list[bytes], path: Path, run: dict[str, Any]) -> list[Step]:
     steps = []
     for number, line in enumerate(lines[1:], 2):
         try:
-            steps.append(Step(**json.loads(line)))
-        except (ValueError, TypeError):
+            saved = dict(json.loads(line))
+            steps.append(Step(input=saved.pop("action"), **saved))
+        except (ValueError, TypeError, KeyError):
             raise InputError(f"{path} is damaged at line {number}. Delete that line to go on.") from None
     return steps

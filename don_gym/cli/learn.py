@@ -11,28 +11,35 @@ from don_gym.errors import InputError
 
 
 def command(
-    env_id: Annotated[str, typer.Argument(help="Such as TruePendulum-v0, or any Gymnasium id with --task.")],
+    env_id: Annotated[str, typer.Argument(help="Any Gymnasium id, such as Hopper-v5 or TruePendulum-v0.")],
     true_steps: Annotated[int, typer.Option(help="How many steps of the env to take in all.")],
     out: Annotated[Path, typer.Option(help="Folder for the steps, the curve, the model and the policy.")],
     task: Annotated[
         str | None,
-        typer.Option(metavar="FILE.py:NAME", help="A don_gym.Task in a Python file, which is run to get it."),
+        typer.Option(
+            metavar="FILE.py:NAME", help="A don_gym.Task, in place of the learned reward. Its file is run."
+        ),
     ] = None,
-    rounds: Annotated[int, typer.Option(min=1, help="How many times to act, refit and train.")] = 5,
+    rounds: Annotated[
+        int | None, typer.Option(min=1, help="How many times to act, refit and train; by default 5 or more.")
+    ] = None,
     seed: Seed = 0,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Learn to control an env from a few of its steps. The same command continues a run that was killed."""
     from don_gym import agents
+    from don_gym.reports.learning import trial_in_words
 
     chosen = None if task is None else _task_from(task)
     history = agents.learn(env_id, true_steps, seed, chosen, out, rounds=rounds, overwrite=overwrite).history
     last = history["curve"][-1]
     lines = [
-        f"Learned {env_id} from {true_steps} true steps ({last['seconds']:.4g} s of its time).",
-        f"The policy's mean return on the last model is {history['return']:.5g}.",
+        f"Learned {env_id} from {history['true_steps']} true steps ({last['seconds']:.4g} s of its time).",
+        f"The last model promises a mean return of {history['return']:.5g} for an episode.",
     ]
+    if history.get("trial"):
+        lines.append(trial_in_words(history["trial"]))
     if last["model_error"] is not None:
         lines.append(f"The model before that was off by {last['model_error']:.1%} on the last round's steps.")
     lines.append(f"The policy, the model, the steps and curve.png are in {out}.")

@@ -26,11 +26,18 @@ def test_trained_on_a_surrogate_it_meets_the_four_targets_as_predicted(algo):
     ("task", "least"), [("Pendulum", 9), ("PredatorPrey", 4), ("CartPole", 4), ("CartPoleSwingUp", 4)]
 )
 def test_learn_keeps_its_budget_in_most_seeds(task, least):
-    assert int(re.search(r"(\d+) of", benchmark("model_based", "learn", "--tasks", task))[1]) >= least
+    assert int(re.search(r"(\d+) of", benchmark("learning", "tasks", "--envs", task))[1]) >= least
+
+
+@pytest.mark.parametrize("env_id", ["CartPole-v1", "Pendulum-v1", "Reacher-v5", "InvertedDoublePendulum-v5"])
+def test_learn_needs_no_task(env_id):
+    printed = benchmark("learning", "gymnasium", "--envs", env_id, "--agents", "learn")
+    found = sorted(tuple(map(float, pair)) for pair in re.findall(r": (\S+) \(target (\S+)\)", printed))
+    assert len(found) == 3 and found[1][0] >= found[1][1]
 
 
 def test_learn_solves_gymnasiums_own_envs():
-    found = re.findall(r": (\S+) \(target (\S+)\)", benchmark("model_based", "foreign", "--seeds", "0"))
+    found = re.findall(r": (\S+) \(target (\S+)\)", benchmark("learning", "formulas", "--seeds", "0"))
     assert [float(score) >= float(target) for score, target in found] == [True, True]
 
 

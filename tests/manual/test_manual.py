@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 CHECKS = {
     "control": lambda v: abs(v["x"] - v["upright"]).max() < 1e-3,
     "export_onnx": lambda v: v["gap"] < 1e-5,
+    "learn_any_env": lambda v: v["achieved"] > 60,  # random actions earn 22
     "learn_gymnasium_pendulum": lambda v: v["achieved"] > -700,  # random actions earn -1,200
     "many_envs": lambda v: -1 < v["value"] < 0 and abs(v["slope"]).max() > 0,
     "own_system": lambda v: abs(v["held"] - 55) < 1,
@@ -28,7 +29,13 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+SCRIPTS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.stem.startswith("learn_"))
+    for path in sorted((ROOT / "examples").glob("*.py"))
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_example(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))

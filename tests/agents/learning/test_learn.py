@@ -4,15 +4,18 @@ import json
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 
 import don_gym
 from don_gym import agents
-from don_gym.agents.learning.journal import Journal, Step
+from don_gym.agents.learning.journal import Journal
+from don_gym.data.recorder import Step
 
 TASK = don_gym.Task(lambda x, u: -((x[0] - 2) ** 2), dt=0.1, start=(0, 4))
 BRIEF = {"task": TASK, "rounds": 2, "steps": 60_000, "progress": False}
@@ -40,6 +43,110 @@ class Tank(gym.Env):
             with open(self.diary, "a") as file:
                 print(float(action[0]), file=file)
         return self.x.astype(np.float32), -0.1 * float(self.x[0] - 2) ** 2, False, self.age == 40, {}
+
+
+class Valves(Tank):
+    """The tank behind three settings of a valve, with a level in a Dict, a stated dt, and a lid at 4.5."""
+
+    observation_space = gym.spaces.Dict({"level": Tank.observation_space})
+    action_space, dt = gym.spaces.Discrete(3, start=1), 0.1
+
+    def reset(self, **options):
+        return {"level": super().reset(**options)[0]}, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        inflow = [0.0, 5.0, 2.0][action - 1]
+        self.x, self.age, self.taken = inflow + (self.x - inflow) * np.exp(-0.1), self.age + 1, self.taken + 1
+        reward = 1 - 0.1 * float(self.x[0] - 2) ** 2
+        return {"level": self.x.astype(np.float32)}, reward, bool(self.x[0] > 4.5), self.age == 40, {}
+
+
+def returned(env, policy, seed):
+    (seen, _), total, over = env.reset(seed=seed), 0.0, False
+    while not over:
+        seen, reward, terminated, truncated, _ = env.step(policy.predict(seen, deterministic=True)[0])
+        total, over = total + reward, terminated or truncated
+    return total
+
+
+def test_it_needs_no_task_and_counts_repeated_steps_of_discrete_actions_under_float64(tmp_path):
+    env, rounds = gym.wrappers.RepeatAction(Valves(), 2), []
+    with jax.enable_x64():
+        policy = agents.learn(env, 201, out=tmp_path, callback=rounds.append, **BRIEF | {"task": None})
+    assert env.unwrapped.taken == policy.history["true_steps"] == 200 and len(rounds) == 2
+    assert policy.history["curve"][-1]["seconds"] == pytest.approx(20)
+    assert policy.env_kwargs["dt"] == pytest.approx(0.2)
+    trial = policy.history["trial"]
+    assert trial["earned"] == pytest.approx(trial["promised"], rel=0.02) and not policy.history["warnings"]
+    loaded = agents.learn(env, 201, out=tmp_path, **BRIEF | {"task": None})
+    assert env.unwrapped.taken == 200
+    # Far below the set point it opens the valve wide, and far above it shuts it.
+    assert [loaded.predict({"level": np.float32([level])})[0] for level in (0.2, 3.9)] == [2, 1]
+    earned = np.mean([returned(env, loaded, seed) for seed in range(20)])
+    assert earned > 39 and policy.history["return"] == pytest.approx(earned, rel=0.02)
+    with pytest.raises(don_gym.InputError, match="wrappers"):
+        agents.learn(Valves(), 400, out=tmp_path, **BRIEF | {"task": None})
+
+
+def test_it_warns_when_the_policy_earns_other_than_was_promised(caplog):
+    class Leaking(Tank):
+        def step(self, action):
+            self.x = self.x - 3 * (self.taken >= 22)
+            return super().step(action)
+
+    history = agents.learn(Leaking(), 24, **BRIEF).history
+    assert history["trial"]["steps"] == 2 and history["trial"]["earned"] < history["trial"]["promised"] - 0.1
+    assert "promised" in history["warnings"][0] and caplog.messages == history["warnings"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: gym.wrappers.RescaleObservation(env, np.float32(0), np.float32(1)),
+        lambda env: gym.wrappers.TransformObservation(env, lambda seen: -seen[::-1], None),
+        lambda env: gym.wrappers.RescaleAction(env, np.float32(0), np.float32(1)),
+    ],
+)
+def test_a_policy_for_our_own_wrapped_env_earns_there_what_was_promised(wrap):
+    env = wrap(gym.make("TruePendulum-v0"))
+    policy = agents.learn(env, 400, progress=False)
+    earned = np.mean([returned(env, policy, seed) for seed in range(100)])
+    assert earned > -200 and policy.history["return"] == pytest.approx(earned, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "arguments", "cause"),
+    [
+        (gym.wrappers.NormalizeObservation, {}, "update_running_mean"),
+        (lambda env: gym.wrappers.DelayObservation(env, 1), {}, "DelayObservation"),
+        (lambda env: gym.wrappers.RepeatAction(env, 10), {}, "80 or more"),
+        (lambda env: gym.wrappers.TransformAction(env, np.negative, None), {"task": TASK}, "TransformAction"),
+        (lambda env: env, {"task": don_gym.Task(TASK.reward, move_cost=1.0)}, "move cost"),
+        (lambda env: env, {"callback": 3}, "callback"),
+        (lambda env: env, {"rollouts": 3}, "rollout"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_a_step(wrap, arguments, cause):
+    env = gym.make("TruePendulum-v0")
+    env.unwrapped.step = None
+    with pytest.raises(don_gym.InputError, match=cause):
+        agents.learn(wrap(env), 50, **arguments)
+
+
+def test_a_journal_of_format_1_is_continued(tmp_path):
+    path, header = tmp_path / "steps.jsonl", {"format": "don_gym.journal", "format_version": 1, "run": {}}
+    line = {"state": [0.0], "action": [1.0], "dt": 0.1, "next_state": [0.1], "reward": 2.0, "first": True}
+    path.write_text(f"{json.dumps(header)}\n{json.dumps(line)}\n")
+    steps = [
+        Step([0.0], [1.0], 0.1, [0.1], 2.0, first=True),
+        Step([0.1], [1.0], 0.2, [0.3], 1.0, True, true_steps=2),
+    ]
+    with closing(Journal(path, {})) as journal:
+        journal.add(steps[1])
+    with closing(Journal(path, {})) as journal:
+        assert journal.steps == steps
 
 
 def test_it_spends_its_budget_exactly_and_acts_in_the_envs_own_range(play):
@@ -80,7 +187,7 @@ def test_a_killed_run_goes_on_with_no_step_lost_or_repeated(tmp_path):
 
 def test_two_runs_cannot_share_a_journal(tmp_path):
     first = Journal(tmp_path / "steps.jsonl", {})
-    first.add(Step([0.0], [1.0], 0.1, [0.1], 0.0, True))
+    first.add(Step([0.0], [1.0], 0.1, [0.1], 0.0, first=True))
     with pytest.raises(don_gym.InputError, match="Another run"):
         Journal(tmp_path / "steps.jsonl", {}, afresh=True)
     first.close()
@@ -96,10 +203,10 @@ def test_the_command_learns_the_true_pendulum(cli, play, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["Pendulum-v1"], "--task"),
+        (["FrozenLake-v1"], "Discrete"),
         (["Nothing-v0"], "Nothing"),
         (["Pendulum-v1", "--task", "absent.py:TASK"], "no task file"),
-        (["CartPole-v1", "--task", f"{Path(__file__)}:TASK"], "vector of real numbers"),
+        (["DeepONet-v0"], "needs arguments"),
         (["Pendulum-v1", "--task", f"{Path(__file__)}:OTHER"], "Its tasks: TASK"),
     ],
 )
