@@ -183,9 +183,10 @@ def tasks(args: argparse.Namespace) -> None:
                 policies.score(task, run_episodes(setup_of(f"True{task}-v0"), policy, policies.EPISODES))
             )
         figures, targets = np.transpose(results)
+        met, each = (figures >= targets).sum(), (time.process_time() - began) / len(seeds)
         print(
-            f"{task}, {steps} true steps, noise {args.noise:g}: {(figures >= targets).sum()} of {len(seeds)} seeds "
-            f"meet the target: {figures.round(1).tolist()}, {(time.process_time() - began) / len(seeds):.0f} CPU s each",
+            f"{task}, {steps} true steps, noise {args.noise:g}: {met} of {len(seeds)} seeds meet the target: "
+            f"{figures.round(1).tolist()}, {each:.0f} CPU s each",
             flush=True,
         )
 

@@ -176,5 +176,5 @@ def _descend(layers: Any, gradient: Any, moments: Any, rate: jax.Array) -> tuple
 
 @cache
 def compiled_update() -> Callable[[Simulator, Units, Learner, Draws, Any], Learner]:
-    """``update(simulator, units, learner, draws, rates)``, with the learning rates of the actor and the critics."""
+    """``update(simulator, units, learner, draws, rates)``: the actor's rate, and the critics'."""
     return jax.jit(_update, compiler_options=compiler_options())

@@ -35,9 +35,6 @@ FEWEST_STEPS = 8
 """In a round."""
 LONGEST_EPISODE = 250
 """In steps, while exploring. A policy that gets stuck then wastes little."""
-MANY_STEPS, FEW_STATES = 5000, 4
-WIDE: dict[str, Any] = {"width": 128, "depth": 3}
-"""The network of a run beyond both. Left to itself, ``fit`` would grow one, and start anew at each size."""
 _ADVICE = "So the model cannot be trusted with this policy yet: give learn more true steps."
 
 
@@ -129,7 +126,7 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
 
     def refit(start: Surrogate | None) -> tuple[Transitions, Surrogate, Setup]:
         data = true_env.transitions(steps)
-        shape = WIDE if budget.total > MANY_STEPS and len(true_env.state_names) > FEW_STATES else {}
+        shape = _network_size(len(true_env.state_names), budget.total)
         fitted = fit(
             data, angles=true_env.angles, start=start, seed=seed_at(seed, len(steps)), progress=False, **shape
         )
@@ -169,6 +166,13 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         budget.status = f", return {promised:.4g} on the model"
         history |= {"curve": curve[:], "return": promised, "true_steps": budget.spent}
         yield true_env.policy(setup, actor, history)
+
+
+def _network_size(states: int, true_steps: int) -> dict[str, Any]:
+    """Arguments of ``fit``. Its own search for a size is more accurate, but too slow to repeat on much data."""
+    if states <= 4 or states * true_steps <= 10_000:
+        return {}
+    return {"width": 64 if true_steps <= 5000 else 128, "depth": 3}
 
 
 def _undisturbed(true_env: TrueEnv, actor: Actor, first: bool) -> np.ndarray:
