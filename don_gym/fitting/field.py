@@ -36,6 +36,7 @@ class Field:
         scale: (n,), the usual size of each rate.
         limits: (2, n), the hard stops, infinite where there is none.
         longest: the longest step; longer ones are split evenly.
+        gated: whether the gates may change. While they stay at 1, the units level off far from the data.
     """
 
     shape: Architecture
@@ -49,6 +50,7 @@ class Field:
     limits: np.ndarray
     longest: float
     stages: int = 1
+    gated: bool = True
 
     @property
     def width(self) -> int:
@@ -87,7 +89,7 @@ class Field:
         wired = self.wired.repeat(self.terms, axis=0)
         out[:, :f], out[:, f:] = wired[:, :f], wired[:, f:]
         out[:, :f] &= self.signs[-1] < 0 if self.shape.mirror else True
-        gate[:] = first[:] = self.shown[:, None]
+        gate[:], first[:] = self.shown[:, None] & self.gated, self.shown[:, None]
         return free
 
     @cached_property
@@ -166,7 +168,7 @@ class Field:
         f, shown = len(self.shown), self.wired[:, :-1].any(axis=0) | self.shown
         kept = self.width if self.kind == "network" and depth == 1 else 0
         gate, first = rng.standard_normal((2, f, width)) * shown[:, None] / np.sqrt(shown.sum())
-        gate *= 0.3
+        gate *= 0.3 * self.gated
         gate[-1], first[-1] = 1.0, 0.7 * rng.standard_normal(width)
         gate[:, :kept], first[:, :kept] = self.gate[:, :kept], self.first[:, :kept]
         out = np.pad(self.out[:, : f + kept], ((0, 0), (0, width - kept)))

@@ -38,7 +38,6 @@ def descend(
     rates: np.ndarray,
     decay: float = 0.0,
     context: tuple[Any, ...] = (),
-    report: Callable[[float], None] = lambda done: None,
 ) -> Any:
     """One step on ``loss(weights, batch, *context)`` at each of the learning ``rates``, in float32.
 
@@ -49,7 +48,6 @@ def descend(
     carry, rates = (weights, _ADAM.init(weights)), np.pad(rates, (0, -len(rates) % STRIDE))
     for done in range(0, len(rates), STRIDE):
         carry = _steps(loss, carry, context, *single((batches(STRIDE), rates[done : done + STRIDE], decay)))
-        report(done / len(rates))
     return jax.tree.map(lambda array: np.asarray(array, float), carry[0])
 
 
@@ -102,7 +100,6 @@ def train_wide(
     length: int,
     rates: np.ndarray,
     rng: np.random.Generator,
-    report: Callable[[float], None],
 ) -> Field:
     """Train on windows of ``length`` steps from the rows ``origins`` (k,), with the states ``starts`` (k, n).
 
@@ -151,7 +148,7 @@ def train_wide(
 
     loss = _WindowLoss(field.shape, field.stages, field.terms, pieces)
     context = linear, gains, field.plan.limits[1], field.longest
-    weights = descend(loss, weights, batches, rates, DECAY, context, report)
+    weights = descend(loss, weights, batches, rates, DECAY, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
     return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))
 

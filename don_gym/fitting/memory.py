@@ -129,7 +129,7 @@ def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
     f = old.features + 1
     out = np.vstack([np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]), rates])
     quickest = np.abs(np.linalg.eigvals(a)).max() / delays[late].min()
-    longest = field.longest / np.ceil(field.longest * quickest / 1.2)
+    longest = field.longest / np.ceil(field.longest * quickest / 1.8)
     blank = empty_field(shape, np.ones(n + extra + m, bool), limits, longest, 1)
     wired = blank.wired & np.append(field.wired.any(axis=1), np.ones(extra, bool))[:, None]
     inner = {"gate": reading @ field.gate, "first": reading @ field.first, "deeper": field.deeper}

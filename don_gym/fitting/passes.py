@@ -40,6 +40,7 @@ class Pass(NamedTuple):
         gains: (T, p, n), by which the error of each reading corrects the state.
         states: (T, n), after that correction.
         process, sensor: (n,) and (p,), variances from which to compute the gains and the weights.
+        ceiling: on an output's variance, over its sensor's.
         transitions: (T, n, n), the Jacobian of the step from each row.
         gradient, jacobian: Jᵀ·errors, and every ``stride``-th row's part of J, by the ``free`` weights.
     """
@@ -50,6 +51,7 @@ class Pass(NamedTuple):
     states: np.ndarray
     process: np.ndarray = np.empty(0)
     sensor: np.ndarray = np.empty(0)
+    ceiling: float = 1e300
     transitions: np.ndarray = np.empty((0, 0, 0))
     free: np.ndarray = np.empty(0, np.int64)
     gradient: np.ndarray = np.empty(0)

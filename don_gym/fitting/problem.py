@@ -19,6 +19,7 @@ from don_gym.fitting.passes import Pass, noise_ratios, roll
 JACOBIAN_ENTRIES = 2**23
 """About the most entries of the Jacobian that exist at one time."""
 LEAST_VARIANCE = 1e-13
+CEILING = 2.0
 
 
 class Noise(NamedTuple):
@@ -35,10 +36,12 @@ class Noise(NamedTuple):
 
     @classmethod
     def over(cls, horizon: float, variance: np.ndarray, n: int, step: float) -> "Noise":
-        """For errors of ``variance`` (p,), with rows ``step`` apart."""
-        sensor = np.clip(variance, max(1e-4 * variance.max(), LEAST_VARIANCE), 1.0)
-        hidden = np.full(n - len(sensor), np.exp(np.log(sensor).mean()))
-        return cls(np.append(sensor, hidden) * step / max(horizon, step) ** 2, sensor, horizon)
+        """For errors of about ``variance`` (p,), with rows ``step`` apart.
+
+        All outputs are trusted alike, since a precise one would reveal the others and cut the free runs short.
+        """
+        level = float(np.clip(np.mean(variance), LEAST_VARIANCE, 1.0))
+        return cls(np.full(n, level * step / max(horizon, step) ** 2), np.full(len(variance), level), horizon)
 
 
 def filtered(
@@ -49,7 +52,9 @@ def filtered(
     (rows, p), n = seen.shape, len(field.scale)
     process = noise.process * field.wired.any(axis=1)
     io = Pass(seen, np.zeros((rows, p)), np.zeros((rows, p, n)), np.empty((rows, n)), process, noise.sensor)
-    io = io._replace(transitions=np.zeros((rows * transitions, n, n)))
+    # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
+    ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
+    io = io._replace(ceiling=ceiling, transitions=np.zeros((rows * transitions, n, n)))
     return roll(
         field.plan, (record.outputs, record.inputs, record.dt), spans, starts_of(record, spans, n), io
     )
@@ -128,7 +133,8 @@ class Problem:
         block = int(np.clip(1 / record.step, 1, max(1, len(errors) // 8)))
         sums = errors[: len(errors) // block * block].reshape(-1, block, p).sum(axis=1)
         variance = np.mean(errors**2, axis=0)
-        shared = np.maximum(caution * np.mean(sums**2, axis=0) / block, np.maximum(variance, 1.0))
+        shared = np.maximum(caution * np.mean(sums**2, axis=0) / block, variance)
+        shared = np.maximum(shared, 1e-3 * shared.max() + 1e-6)
         weights, gains = (np.nan_to_num(part) for part in (io.weights / np.sqrt(shared), io.gains))
         level = np.sqrt(variance) / np.maximum(
             np.median(io.weights, axis=0), io.weights.mean(axis=0) + 1e-300

@@ -10,11 +10,12 @@ from don_gym.data.record import Record, rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
 from don_gym.fitting.field import Field, mean_field
+from don_gym.fitting.linear import regressed
 from don_gym.fitting.memory import with_delay_lines
+from don_gym.fitting.nonlinear import choose
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.problem import Noise, filtered, retuned
 from don_gym.fitting.search import Candidate, Search
-from don_gym.fitting.second_order import Prior
 from don_gym.fitting.training import Estimate, cost_per_row, improve, improve_wide, is_wide, sample
 from don_gym.fitting.validation import FOLDS, Fold, evenly, log_folds, step_folds
 from don_gym.fitting.verdict import judge
@@ -58,7 +59,7 @@ def fit_prepared(
             most = min(
                 MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25)
             )
-            best, linear = search.choose(most, settings.members)
+            best, linear = choose(search, most, settings.members)
             tried("training on all the rows")
             estimates, searched = _members(search, best, settings.members), len(search.record.runs)
         history = max(history, int(3 * best.delays.max(initial=0) / prepared.whole.step))
@@ -106,8 +107,10 @@ def _history(prepared: Prepared, history: int | str | None) -> int:
 def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -> Search:
     record, rng, s = prepared.record, np.random.default_rng(settings.seed), settings
     # Few data need several folds to tell a gain from luck, and can afford them.
-    size = len(record) * (record.outputs.shape[1] + 1) / (1 + prepared.single)
-    count = int(np.clip((400 if prepared.single else 12_000) // size, 1, FOLDS))
+    size = min(len(record), 4000) * (record.outputs.shape[1] + 1) ** 1.5
+    count = int(
+        np.clip(2000 // size if prepared.single else max(30_000 // size, 1 + (size < 60_000)), 1, FOLDS)
+    )
     count = min(count, 1 + (s.iterations or 99) // 10, 1 if prepared.single and s.width else FOLDS)
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
     given = s.width, s.depth, s.iterations
@@ -153,19 +156,14 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
         if is_wide(field) or search.iterations == 0:
             count, newest = int(np.clip(fresh / 2, 200, 3000)), fresh - held.sum()
             estimates.append(
-                improve_wide(
-                    Estimate(field), search.record, steps[~held], count, 2e-3, rng, lambda _: None, newest
-                )
+                improve_wide(Estimate(field), search.record, steps[~held], count, 2e-3, rng, newest)
             )
         else:
             spans = sample(field, search.record, rng.permutation(steps[~held]), True)
             estimates.append(
                 improve(Estimate(field), search.record, spans, search.budget(18), 0.03, settle=True)
             )
-    best = search.judged(
-        Candidate([], search.record, np.zeros(search.record.inputs.shape[1]), np.empty(0), np.inf),
-        estimates[:1],
-    )
+    best = search.judged(estimates[:1], search.record, np.zeros(search.record.inputs.shape[1]))
     if not is_wide(fields[0]) and search.iterations != 0:
         estimates = [improve(estimate, search.record, steps, search.budget(4)) for estimate in estimates]
     return search, best, estimates
@@ -187,49 +185,36 @@ def _members(search: Search, best: Candidate, count: int) -> list[Estimate]:
         if not first_order:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
-            return improve_wide(estimate, record, spans, max(200, lead.steps // 8), 5e-4, rng, lambda _: None)
-        return (
-            replace(search, folds=[Fold(spans, search.folds[0].windows)])
-            .regressed(field, best.delays)
-            .estimates[0]
-        )
+            return improve_wide(estimate, record, spans, max(200, lead.steps // 8), 5e-4, rng)
+        whole = replace(search, folds=[Fold(spans, search.folds[0].windows)])
+        return regressed(whole, field, best.delays).estimates[0]
 
     if field.kind != "network":
         # With nothing random in them, members can only differ in their data.
         blocks = evenly(runs, len(record) - 1) if not search.single else runs
         shares = rng.permutation(len(blocks)) % max(count, FOLDS)
         return [on_all(lead, blocks[shares != i] if count > 1 else runs) for i in range(count)]
-    if (
-        count == 1
-        and len(best.estimates) > 1
-        and not (search.single or first_order or search.width or search.depth)
-    ):
-        return [_pooled(best, iterations)]
+    # The folds' networks agree on the log and stray in different directions off it, so their mean is safer.
+    # Hidden states mean something else in each, which rules that out.
+    given = search.single or first_order or search.width or search.depth or count > 1
+    if not given and len(field.scale) == len(search.moving):
+        refitted = [improve(estimate, record, runs, iterations // 2) for estimate in best.estimates]
+        return [lead.changed(mean_field(_alike([estimate.field for estimate in refitted])))]
+    if count == 1 and len(best.estimates) > 1 and not first_order:
+        refitted = [improve(estimate, record, runs, iterations) for estimate in best.estimates]
+        return [refitted[np.argmin(search.scores(best, refitted))]]
     estimates, (x, u) = [on_all(lead)], search.points(best)
     for _ in range(count - 1):
         # New random units that imitate the first member give its hidden states the same meaning.
         fresh = replace(field, shown=field.shown & False).widened(field.width, 1 + len(field.deeper), rng)
         estimate = lead.changed(fresh.imitating(field, x, u) if not first_order else fresh)
         if first_order:
-            estimate = improve_wide(estimate, record, runs, max(lead.steps, 600), 5e-3, rng, lambda _: None)
+            estimate = improve_wide(estimate, record, runs, max(lead.steps, 600), 5e-3, rng)
         else:
             spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
             estimate = on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
         estimates.append(estimate)
     return estimates
-
-
-def _pooled(best: Candidate, iterations: int) -> Estimate:
-    """The mean of the folds' networks. They agree on the log, and stray in different directions off it."""
-    fields = _alike([estimate.field for estimate in best.estimates])
-    mean = mean_field(fields)
-    fixed = replace(mean, shown=mean.shown & False)
-    flat = (fixed.flat / fixed.unit)[fixed.free]
-    prior = Prior(flat, 0.03 + 0 * flat, np.zeros(len(flat), int), 1e-3 + 0 * flat, 0.3 + 0 * flat)
-    found = improve(
-        Estimate(fixed, best.estimates[0].noise, prior), best.record, best.record.runs, min(iterations, 12)
-    )
-    return found.changed(replace(found.field, shown=mean.shown))
 
 
 def _alike(fields: list[Field]) -> list[Field]:
@@ -314,10 +299,8 @@ def _delay_order(search: Search, best: Candidate) -> int:
         pad = (0, len(fields[0].scale) - len(best.field.scale))
         noises = [e.noise and e.noise._replace(process=np.pad(e.noise.process, pad)) for e in best.estimates]
         longer = replace(search, history=max(search.history, int(3 * best.delays.max() / search.record.step)))
-        scores.append(
-            longer.judged(replace(best, record=search.record), list(map(Estimate, fields, noises))).score
-            + 0.02 * order
-        )
+        estimates = list(map(Estimate, fields, noises))
+        scores.append(longer.judged(estimates, search.record, best.delays).score + 0.02 * order)
         if scores[-1] - 0.02 * order < best.score + 0.02:
             break
     return int(np.argmin(scores)) + 1

@@ -77,7 +77,7 @@ class Prior(NamedTuple):
         center, spread: of a Gaussian.
         group: weights share their spread if they read one feature, or if they bend one rate. Each linear
             weight has its own, which prunes those that the data do not call for.
-        least, most: bounds on the spread.
+        least, most: bounds on the spread. Caution divides the upper one.
         settled: how many of the weights the data determine.
     """
 
@@ -93,19 +93,18 @@ class Prior(NamedTuple):
         table, f = np.zeros((5, field.flat.size)), len(field.shown)
         table[2] = np.arange(field.flat.size)
         center, spread, group, least, most = (field.parts(row) for row in table)
-        spread[0][:], least[0][:], most[0][:] = 1.0, 1e-4, 1e3
-        spread[0][:, :f] = np.maximum(3.0, 2 * np.abs(field.out[:, :f] / field.parts(field.unit)[0][:, :f]))
-        least[0][:, :f] = 1e-3
+        spread[0][:], least[0][:], most[0][:] = 1.0, 1e-3, np.inf
+        spread[0][:, :f] = np.maximum(3.0, 2 * np.abs(field.parts(field.flat / field.unit)[0][:, :f]))
         if field.kind == "network":
-            group[0][:, f:] = group[0][:, f : f + 1]
+            group[0][:, f:], most[0][:, f:] = group[0][:, f : f + 1], 1.5
             for i, first, low in ((1, 0.3, 1e-3), (2, 1.0, 0.02), (3, field.width**-0.5, 0.02)):
-                spread[i][:], least[i][:], most[i][:] = first, low, 30.0
+                spread[i][:], least[i][:], most[i][:] = first, low, 6 * first
                 group[i][:] = group[i][..., :1, :1] if i == 3 else group[i][:, :1]
             center[1][-1], least[1][-1], least[2][-1] = 1.0, 0.3, 0.7
         center, spread, group, least, most = table[:, field.free]
         return cls(center, spread, np.unique(group, return_inverse=True)[1], least, most)
 
-    def updated(self, flat: np.ndarray, curvature: np.ndarray) -> "Prior":
+    def updated(self, flat: np.ndarray, curvature: np.ndarray, caution: float) -> "Prior":
         """A group of weights may be as large as the data have shown it to be."""
         whitened = curvature * self.spread * self.spread[:, None]
         whitened.flat[:: len(flat) + 1] *= 1 + 1e-13
@@ -117,4 +116,4 @@ class Prior(NamedTuple):
         settled = np.bincount(self.group, np.clip(1 - np.sum(root**2, axis=1), 1e-9, 1))
         spread = np.sqrt(np.bincount(self.group, (flat - self.center) ** 2) / settled)[self.group]
         spread = np.clip(spread, self.spread / 2, self.spread * 4)
-        return self._replace(spread=np.clip(spread, self.least, self.most), settled=settled.sum())
+        return self._replace(spread=np.clip(spread, self.least, self.most / caution), settled=settled.sum())

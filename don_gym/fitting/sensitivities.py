@@ -186,6 +186,12 @@ def roll(
             _clear(doubt[i])
             doubt[i, i] = 1.0
         for row in range(spans[w, 0], spans[w, 1]):
+            # Only near a window's start, where little is known yet, may the gain be above its ceiling.
+            ceiling, excess = io.ceiling + (2 * np.ceil(n / p)) ** 2 / (row - spans[w, 0] + 1e-9), 1.0
+            for i in range(p if filtering and row - spans[w, 0] > 2 * n / p else 0):
+                excess = max(excess, doubt[i, i] / (io.sensor[i] * ceiling))
+            for i in range(n if excess > 1 else 0):
+                _set(doubt[i], 1 / excess, doubt[i])
             for i in range(p if len(io.weights) else 0):
                 if io.weights[t, i] == 0:
                     continue

@@ -17,6 +17,8 @@ class Hint:
 
     def applied(self, field: Field, x: np.ndarray, u: np.ndarray) -> Field:
         """The closest field of that form at the states (N, n) and the inputs (N, m)."""
+        if len(field.columns(self.state if self.rate is None else self.rate)) in (0, field.shape.features):
+            return field
         if self.rate is None:
             at_rest, others = x.copy(), field.without(self.state)
             at_rest[:, self.state] = np.median(x[:, self.state])
@@ -66,8 +68,3 @@ def rate_pairs(field: Field) -> list[tuple[int, int]]:
         for j in field.shape.plain
         if field.wired[i, field.columns(j)[0]]
     ]
-
-
-def mirrored(field: Field) -> Field:
-    """The odd part of a field, for which negating the state and the input negates the motion."""
-    return replace(field, shape=replace(field.shape, mirror=True))

@@ -1,6 +1,5 @@
 """Improves one field on given rows, with whichever optimiser its size allows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -19,8 +18,6 @@ MOST_WEIGHTS = 1100
 MOST_PIECES = 16
 WORK = 4e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
-CAUTION = 0.6
-"""The prior's weight in a log. At 1, errors that neighbouring rows share count as if they hid everything."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +28,7 @@ class Estimate:
         noise: of its filter; None for single steps.
         level: (p,), its RMSE on the rows that it was fitted to, per step or under that filter.
         steps: how many the first-order optimiser has taken.
+        caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
     """
 
     field: Field
@@ -39,10 +37,11 @@ class Estimate:
     level: np.ndarray | None = None
     damping: float = 1e-3
     steps: int = 0
+    caution: float = 0.05
 
     def changed(self, field: Field) -> "Estimate":
         """For a field with other free weights."""
-        return Estimate(field, self.noise, level=self.level, steps=self.steps)
+        return replace(self, field=field, prior=None, damping=1e-3)
 
 
 def is_wide(field: Field) -> bool:
@@ -96,7 +95,7 @@ def improve(
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
         else:
             noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3)
-            problem = Problem.of_log(field, record, spans, noise, CAUTION)
+            problem = Problem.of_log(field, record, spans, noise, estimate.caution)
         # A model that has settled many weights on few readings has fitted some of the noise too.
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
         problem = replace(problem, weights=problem.weights * np.sqrt(spare))
@@ -114,7 +113,7 @@ def improve(
         if settle and not done and estimate.prior is None:
             curvature = problem.linearise(flat)[0]
             for _ in range(4):
-                prior = prior.updated(flat, curvature)
+                prior = prior.updated(flat, curvature, estimate.caution)
         precision, last = prior.spread**-2.0, None
         before = cost = errors @ errors + precision @ (flat - prior.center) ** 2
         descent = levenberg_marquardt(problem, flat, precision, min(damping, 1e-3), prior.center)
@@ -124,10 +123,14 @@ def improve(
                 break
         if last is None:
             break
-        field, damping, prior = problem.at(last.flat), last.damping, prior.updated(last.flat, last.curvature)
+        field, damping, prior = (
+            problem.at(last.flat),
+            last.damping,
+            prior.updated(last.flat, last.curvature, estimate.caution),
+        )
         if done and cost > (1 - enough) * before:
             break
-    return Estimate(field, noise, prior, level, damping)
+    return replace(estimate, field=field, noise=noise, prior=prior, level=level, damping=damping)
 
 
 def improve_wide(
@@ -137,7 +140,6 @@ def improve_wide(
     steps: int,
     rate: float,
     rng: np.random.Generator,
-    report: Callable[[float], None],
     newest: int = 0,
 ) -> Estimate:
     """``steps`` of the first-order optimiser on the ``spans``, of which the last ``newest`` come up more often."""
@@ -159,5 +161,5 @@ def improve_wide(
     rates = rate * np.minimum(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
-    field = train_wide(field, record, starts, origins, chances, length, rates, rng, report)
-    return Estimate(field, estimate.noise, steps=estimate.steps + steps)
+    field = train_wide(field, record, starts, origins, chances, length, rates, rng)
+    return replace(estimate.changed(field), steps=estimate.steps + steps)

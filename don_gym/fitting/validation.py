@@ -110,7 +110,7 @@ def score_of(errors: np.ndarray, moving: np.ndarray) -> float:
 
     An output that is already far better than the rest gains nothing more, and all lost runs are equally bad.
     """
-    errors = np.sqrt(np.mean(np.minimum(errors[..., moving], 3) ** 2, axis=0))
+    errors = np.minimum(errors[..., moving], 3)
     return (
         float(np.log(errors + 0.05 * errors.mean(axis=-1, keepdims=True) + 1e-12).mean())
         if moving.any()

@@ -8,6 +8,7 @@ import numpy as np
 from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.inspection import varies
+from don_gym.fitting.linear import linear_model, linear_orders
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.search import Candidate, Search, simplest
 from don_gym.fitting.structure import rate_pairs
@@ -41,7 +42,7 @@ def judge(
     if prepared.shape.angles:  # the baseline gets no sines and cosines
         plain = replace(search.still, shape=replace(search.still.shape, angles=(), periods=()))
         hidden = len(linear.field.scale) - p
-        linear = search.lengthened(search.linear(hidden, linear.delays, plain))
+        linear = linear_model(replace(search, still=plain), hidden, linear.delays)
     # These errors are on the log's own rows, not on the averaged ones.
     whole, kept = prepared.whole, prepared.whole.every(prepared.stride)
     windows = [
@@ -134,8 +135,8 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
         folds=search.folds[:1],
         iterations=search.budget(12),
     )
-    orders = allowed.linear_orders(2)
-    rival, own = orders[simplest(orders)], allowed.judged(best, best.estimates[:1])
+    orders = [candidate for ladder in linear_orders(allowed, 2) for candidate in ladder]
+    rival, own = simplest(orders), allowed.judged(best.estimates[:1], best.record, best.delays)
     # Hidden states also stand in for a filter of noise, and that is no reason to ask for them.
     noise = best.estimates[0].noise
     if rival.score > own.score - 0.3 or (

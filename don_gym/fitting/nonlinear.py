@@ -1,0 +1,177 @@
+"""From the best linear model to a network that grows for as long as its held-out error falls."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from don_gym.fitting.field import Field
+from don_gym.fitting.linear import linear_model, linear_orders, refined_delays
+from don_gym.fitting.search import ITERATIONS, MARGIN, Candidate, Search, better, simplest
+from don_gym.fitting.structure import Hint, hints
+from don_gym.fitting.training import MOST_WEIGHTS, Estimate, is_wide
+
+EXACT = 1e-6
+"""A relative error that leaves nothing to search for."""
+CAUTION = 1.5
+"""With which a log's network starts."""
+
+
+def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, Candidate]:
+    """The best model, and the best linear one."""
+    ladders = linear_orders(search, most_hidden)
+    start = simplest(candidate for ladder in ladders for candidate in ladder)
+    linear = search.at_best_horizon(start)
+    if linear.error < EXACT or not search.moving.any():
+        return simplified(search, linear), linear
+    quadratic = better(linear, _quadratic(search, start), 2 * MARGIN)
+    if quadratic.error < 10 * EXACT:
+        return simplified(search, _polished(search, quadratic)), linear
+    # Members differ in their units, and a network gains more than a linear model from the rows still unused.
+    margin = -0.1 if members > 1 else 0.0 if len(search.folds) > 1 else MARGIN / 2
+    network = _network(search, start, ladders)
+    # A quadratic field can blow up in finite time, so it must do clearly better.
+    best = better(better(linear, network, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))
+    return best if best is network else simplified(search, best), linear
+
+
+def _quadratic(search: Search, linear: Candidate) -> Candidate:
+    """With the products of all pairs of features, which many laws of physics and chemistry are made of."""
+    size, most = linear.field.with_products().free.sum(), min(MOST_WEIGHTS / 2, search.readings / 3)
+    if search.width or search.depth or search.iterations == 0 or size > most / (1 if search.single else 3):
+        return linear
+    return search.begun(linear, lambda e: e.changed(e.field.with_products()), 30)
+
+
+def _room(search: Search, field: Field) -> int:
+    """The most units in one layer that the second-order optimiser can afford."""
+    f, most = len(field.shown), MOST_WEIGHTS * (1 if search.single else 0.7)
+    bent = field.wired[:, -1].sum() * field.terms
+    return int((most - len(field.out) * f) // ((1 + field.gated) * f + bent))
+
+
+def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -> Candidate:
+    n, room = len(start.field.scale), _room(search, replace(start.field, gated=search.single))
+    if search.width or search.depth:
+        width = search.width or max(8, min(16, room))
+        depth = search.depth or (1 if width <= room else 3)
+        if search.first_order(start.field.widened(width, depth, search.rng)):
+            return _wide(search, start, width, depth)
+        return _polished(search, _tuned(search, _scout(search, start, width, depth)))
+    if search.iterations == 0 or room < n or (room < 1.5 * n and search.readings > 20 * MOST_WEIGHTS):
+        return _wide(search, start)
+    # What a linear model needs says only roughly how many states a nonlinear one does.
+    width, tried = min(room, max(8, n)), dict[Candidate, Candidate]()
+    for ladder in ladders:
+        waiting = [ladder.index(simplest(ladder, 3 * MARGIN))]
+        while waiting:
+            if 0 <= (order := waiting.pop()) < len(ladder) and ladder[order] not in tried:
+                found = tried[ladder[order]] = _scout(search, ladder[order], width)
+                if found is simplest(tried[linear] for linear in ladder if linear in tried):
+                    waiting += [order - 1, order + 1]
+    best = simplest(tried.values())
+    start = next(linear for linear, found in tried.items() if found is best)
+    if search.symmetric and not start.field.shape.mirror and start.field.shape.form == "increment":
+        best = (
+            better(best, _scout(search, start, width, mirror=True), MARGIN / 2) if search.rows > 60 else best
+        )
+    best = _tuned(search, best)
+    while best.error > EXACT:
+        width = min(2 * best.field.width, _room(search, best.field))
+        if width < 1.25 * best.field.width:
+            unfinished = best.error > 0.01 and search.rows >= 2000
+            return better(best, _wide(search, start)) if unfinished else _polished(search, best)
+        if best.field.free.sum() * width / best.field.width > search.readings / 2:
+            break
+        wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
+        before, best = best, better(best, wider)
+        if best.score > before.score - (2 * MARGIN if best.error > 1e-3 else 0.5):
+            break
+    return _polished(search, best)
+
+
+def _widened(search: Search, width: int, depth: int, estimate: Estimate) -> Estimate:
+    return estimate.changed(estimate.field.widened(width, depth, search.rng))
+
+
+def _scout(search: Search, linear: Candidate, width: int, depth: int = 1, mirror: bool = False) -> Candidate:
+    """A first network. A log's has plain units, which level off where an agent leaves the data."""
+
+    def grown(estimate: Estimate) -> Estimate:
+        shape = replace(estimate.field.shape, mirror=mirror or estimate.field.shape.mirror)
+        field = replace(estimate.field, shape=shape, gated=search.single)
+        caution = estimate.caution if search.single else CAUTION
+        return _widened(search, width, depth, replace(estimate, field=field, caution=caution))
+
+    return search.begun(linear, grown, ITERATIONS)
+
+
+def _tuned(search: Search, best: Candidate) -> Candidate:
+    """Nobody knows how far a log can be trusted, or what it takes to fit it, so the held-out rows say."""
+    if search.single:
+        return simplified(search, best)
+
+    def times(factor: float) -> partial[Estimate]:
+        return partial(lambda e: replace(e, caution=e.caution * factor))
+
+    if best.delays.any() and not np.array_equal(delays := refined_delays(search, best), best.delays):
+        best = better(
+            best, search.trained(replace(best, record=search.record.delayed(delays), delays=delays)), 0
+        )
+    best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
+    best = search.at_best_horizon(best)
+    if not is_wide(replace(best.field, gated=True)):
+        best = better(best, search.trained(best, lambda e: e.changed(replace(e.field, gated=True)), 30))
+    return best
+
+
+def _polished(search: Search, best: Candidate) -> Candidate:
+    """Exact data reward many more iterations than it takes to choose a size."""
+    for _ in range(4 * (search.iterations is None and best.error < 0.01)):
+        before, best = best, better(best, search.trained(best), 0)
+        if best.score > before.score - 0.15 or best.error < EXACT:
+            break
+    return best
+
+
+def _wide(search: Search, linear: Candidate, width: int = 0, depth: int = 0) -> Candidate:
+    """A network for the first-order optimiser, trained three times as long for as long as that pays."""
+    size = int(
+        np.clip(2 ** round(np.log2(max(4 * len(linear.field.scale), 0.8 * search.rows**0.5))), 32, 256)
+    )
+    width, depth = width or (size if search.single else max(32, size // 2)), depth or 2 + search.single
+    if not search.single:
+        linear = simplified(search, linear, rates_only=True)
+    elif linear.field.longest < search.record.dt.max() or search.record.step > 0.2:
+        linear = linear_model(replace(search, iterations=0))
+    best = search.trained(linear, partial(_widened, search, width, depth))
+    for iterations in (200, 600, 1800):
+        if iterations > max(search.rows / 25, 200):
+            break
+        before, best = best, better(best, search.trained(best, iterations=iterations), 0)
+        if best.score > before.score - 0.01:
+            break
+    return simplified(search, best)
+
+
+def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Candidate:
+    """With each hinted-at structure that costs nothing on held-out data."""
+    if search.rows < 100 or best.error > 0.7:
+        return best
+    x, u = search.points(best)
+    found = hints(best.field, x, u, len(search.moving), min(0.3, 20 * best.error + 1e-5))
+
+    def simpler(group: list[Hint], estimate: Estimate) -> Estimate:
+        field = estimate.field
+        for hint in group:
+            field = hint.applied(field, x, u)
+        return estimate.changed(field)
+
+    groups = [[hint for hint in found if hint.rate is not None or not rates_only]]
+    for group in (groups[i] for i in range(5) if i < len(groups) and groups[i]):
+        trial = search.trained(best, partial(simpler, group), 18)
+        if trial.score < best.score + 0.02 + 0.2 * (trial.error < EXACT):
+            best = trial
+        elif len(group) > 1:
+            groups += [group[: len(group) // 2], group[len(group) // 2 :]]
+    return best
