@@ -49,6 +49,39 @@ def test_every_backend_computes_the_formula(formula):
     np.testing.assert_allclose(compiled[:, 0], expected, rtol=1e-11, atol=1e-11)
 
 
+def test_the_interpreter_merges_constants_without_changing_a_rounding():
+    # A fused multiply-add would leave a residue of either sign here, and NaN under the root.
+    system = System(
+        lambda x, u: np.sqrt(0.1 * u[0] - 0.1 * u[1]) + np.sign(u[0] * 0.3 - u[1] * 0.3), ("x",), ("a", "b")
+    )
+    assert not system.step([0.0], np.linspace(1, 9, 40)[:, None] * [1, 1], 1.0).any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_interpreter_computes_random_formulas(seed):
+    def formula(u):
+        rng, values = np.random.default_rng(seed), [u[0], u[1]]
+        operations = [
+            np.add,
+            np.subtract,
+            np.multiply,
+            np.maximum,
+            lambda a, b: -a,
+            lambda a, b: np.sin(a) / 3,
+        ]
+        for _ in range(30):
+            a, b = (
+                rng.choice([-2.0, 0.0, 1.0, 0.7]) if rng.random() < 0.3 else values[rng.integers(len(values))]
+                for _ in "ab"
+            )
+            values.append(operations[rng.integers(len(operations))](a, b))
+        return sum(values)
+
+    points = np.random.default_rng(seed).uniform(-1, 1, (20, 2))
+    compiled = System(lambda x, u: formula(u), ("x",), ("a", "b")).step([0.0], points, 1.0)
+    np.testing.assert_allclose(compiled[:, 0], [*map(formula, points)], rtol=1e-11, atol=1e-11)
+
+
 def test_a_solution_that_blows_up_ends_its_step():
     reached = System(lambda x, u: x**2, ("x",)).step([[1.0], [0.1]], None, 2.0)
     assert not abs(reached[0, 0]) < 1e9
