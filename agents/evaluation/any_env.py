@@ -55,7 +55,8 @@ def run_on(
     runs: list[list[Step]] = []
     for episode in range(episodes):
         truth.reset(seed + episode)
-        run, memory, elapsed = [], None, 0.0
+        run: list[Step] = []
+        memory, elapsed = None, 0.0
         while not truth.over and elapsed < longest * (1 - 1e-9):
             if act is None:
                 action = rng.uniform(-1, 1, (1, limits.shape[1]))

@@ -178,7 +178,7 @@ def _run_truth(
     unchanged = len(stack.having(Effect.NOTHING, Effect.ACTION_RANGE)) == len(stack.layers)
     if own and unchanged and not (trained and trained.rules.original and not own.rules.original):
         own = replace(own, clock=replace(own.clock, horizon=horizon or own.clock.horizon))
-        fitted = model or (trained and trained.model)
+        fitted = model or (trained.model if trained else None)
         if not own.name and not fitted:
             raise InputError("This task has no shipped model, so compare needs model=.")
         options = make_setup(own.name or own.rules, fitted, **arguments)

@@ -67,8 +67,7 @@ def collect(
                 made, steps, seed=seed, policy=policy, resets=RESETS if resets is None else resets, **options
             )
     resets = None if resets is None else whole("resets", resets, 0)
-    if hasattr(env, "step_wait") and hasattr(env, "env_is_wrapped"):
-        env = FromStableBaselines(env)
+    env = _as_gymnasium(env)
     if isinstance(env, gym.vector.VectorEnv):
         recorder, rows = record_vector(env, steps, _actor(env.action_space, policy, seed), seed, options)
         return recorder.transitions(rows)
@@ -88,6 +87,10 @@ def make_env(env_id: str, **arguments: Any) -> gym.Env:
         return gym.make(env_id, **arguments)
     except (gym.error.Error, ImportError) as error:
         raise InputError(f"Cannot make the env {env_id!r}: {error}") from None
+
+
+def _as_gymnasium(env: Any) -> gym.Env | gym.vector.VectorEnv:
+    return FromStableBaselines(env) if hasattr(env, "env_is_wrapped") else env
 
 
 def _actor(space: gym.Space, policy: Any, seed: int) -> Callable[[Any], Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from don_gym.data.original import Original
-from don_gym.data.probe import Probe
+from don_gym.data.probe import Probe, Result
 from don_gym.data.reading import Reading
 from don_gym.data.spaces import action_columns, observation_columns
 from don_gym.data.transitions import Transitions
@@ -69,6 +69,7 @@ class Recorder:
         if not isinstance(env, gym.Env):
             raise InputError(f"Expected a Gymnasium env or its id, not {type(env).__name__}.")
         core: Any = env.unwrapped
+        self._core = core
         self.env, self.stack = env, analyse(env)
         self.name = core.spec.id if core.spec else type(core).__name__
         self._setup = core.setup if hasattr(core, "last_input") and hasattr(core, "setup") else None
@@ -135,11 +136,11 @@ class Recorder:
         before, disturbance, first = self.state, self._disturbance, self._first
         result = self._probe.step(action)
         if self._must_stay_own:
-            self._check_still_own(result.reward, result.true_steps)
+            self._check_still_own(result)
         self._look(result.observation, result.info)
         self.over, self._first = result.terminated or result.truncated, False
         if self._physical_input:
-            applied = np.array(self.env.unwrapped.last_input, float)  # type: ignore[attr-defined]
+            applied = np.array(self._core.last_input, float)
         else:
             shape = self.env.action_space.shape
             sent = result.action if shape is None else np.reshape(result.action, shape)
@@ -155,16 +156,26 @@ class Recorder:
             result.truncated,
             first,
             result.true_steps,
-            shown and shown.flatten(self._probe.seen).tolist(),
+            shown.flatten(self._probe.seen).tolist() if shown else None,
         )
 
-    def _check_still_own(self, reward: float, true_steps: int) -> None:
+    def _check_still_own(self, result: Result) -> None:
         """What a user's own wrapper does shows only in its steps."""
-        if true_steps > 1 or not self._shows_core_observation() or reward != self._probe.core_calls[-1][1][1]:
+        taken, (_, reward, *_) = self._probe.core_calls[-1]
+        rescaled = self.stack.having(Effect.ACTION_RANGE) or not taken
+        same_action = rescaled or np.allclose(
+            self.actions.flatten(taken[0]), self.actions.flatten(result.action)
+        )
+        if not (
+            result.true_steps == 1
+            and same_action
+            and self._shows_core_observation()
+            and result.reward == reward
+        ):
             names = " or ".join(layer.name for layer in self.stack.having(Effect.UNKNOWN))
             raise InputError(
-                f"The wrapper {names} changes the steps, observations or rewards of {self.name}. "
-                "To make that known, derive it from ObservationWrapper or RewardWrapper, or use RepeatAction."
+                f"The wrapper {names} changes what {self.name} takes, shows or pays. To make that known, "
+                "derive it from ActionWrapper, ObservationWrapper or RewardWrapper, or use RepeatAction."
             )
 
     def sample_starts(self, count: int, seed: int) -> np.ndarray:
@@ -266,7 +277,7 @@ class Recorder:
             return replace(
                 data, notes=(*data.notes, f"{self.name}: left out the rewards: some are not finite.")
             )
-        return replace(data, reward=column["reward"])
+        return replace(data, reward=np.array(column["reward"]))
 
     def _notes(self) -> list[str]:
         beneath = [Effect.HIDES_STATE, Effect.REWARD_DRIFT, Effect.STICKY]

@@ -16,7 +16,9 @@ MOST_COLUMNS = 1024
 UNBOUNDED = 1e30
 """Envs write "no bound" as infinity or as the largest float; anything beyond this counts as none."""
 
-Leaf = Box | Discrete | MultiBinary | MultiDiscrete
+_LEAVES = (Box, Discrete, MultiBinary, MultiDiscrete)
+Leaf = Any
+"""One of those."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,6 @@ class Columns:
                 return {key: build(part) for key, part in space.spaces.items()}
             if isinstance(space, Tuple):
                 return tuple(map(build, space.spaces))
-            assert isinstance(space, Leaf)
             return _unflatten(space, columns[..., at : (at := at + _width(space))])
 
         return build(self.space)
@@ -144,13 +145,12 @@ def _checked(space: gym.Space, prefix: str, subject: str) -> Columns:
     leaves = list(_leaves(space))
     for path, leaf in leaves:
         where = f" under {'.'.join(map(str, path))!r}" if path else ""
-        if not isinstance(leaf, Leaf):
+        if not isinstance(leaf, _LEAVES):
             raise InputError(
                 f"{subject} hold a {type(leaf).__name__} space{where}, which is no fixed list of numbers. "
                 "Use Box, Discrete, MultiDiscrete or MultiBinary spaces, alone or in a Dict or Tuple."
             )
-        bytes_ = leaf.dtype == np.uint8 and len(leaf.shape) > 1
-        if isinstance(leaf, Box) and (bytes_ or (len(leaf.shape) > 2 and _width(leaf) > 64)):
+        if isinstance(leaf, Box) and _is_image(leaf):
             raise InputError(
                 f"{subject} hold an image{where}, of shape {leaf.shape}. don_gym models physical "
                 "quantities, not pixels: use the env's state, or features taken from the image."
@@ -159,6 +159,10 @@ def _checked(space: gym.Space, prefix: str, subject: str) -> Columns:
     if not leaves or size > MOST_COLUMNS:
         raise InputError(f"{subject} have {size:,} entries, but don_gym takes 1 to {MOST_COLUMNS:,}.")
     return Columns(space, prefix)
+
+
+def _is_image(box: Box) -> bool:
+    return (box.dtype == np.uint8 and len(box.shape) > 1) or (len(box.shape) > 2 and _width(box) > 64)
 
 
 def _leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
@@ -215,7 +219,9 @@ def _unflatten(leaf: Leaf, columns: np.ndarray) -> Any:
 
 
 def _pack(space: Any) -> dict[str, Any]:
-    saved: dict[str, Any] = {"type": next(kind for kind in _KINDS if isinstance(space, kind)).__name__}
+    saved: dict[str, Any] = {
+        "type": next(kind for kind in (*_LEAVES, Dict, Tuple) if isinstance(space, kind)).__name__
+    }
     if isinstance(space, Dict):
         return saved | {"spaces": [[key, _pack(part)] for key, part in space.spaces.items()]}
     if isinstance(space, Tuple):
@@ -251,6 +257,3 @@ def _unpack(saved: Mapping[str, Any]) -> gym.Space:
     # Older Gymnasium releases have no dtype argument for Discrete.
     options: dict[str, Any] = {} if dtype is np.int64 else {"dtype": dtype}
     return (Discrete if kind == "Discrete" else MultiDiscrete)(saved["n"], start=saved["start"], **options)
-
-
-_KINDS = (Box, Discrete, MultiBinary, MultiDiscrete, Dict, Tuple)

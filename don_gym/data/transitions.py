@@ -162,7 +162,8 @@ class Transitions:
         parts = list(parts)
         if not parts or not all(isinstance(part, Transitions) for part in parts):
             raise InputError("concatenate takes a list of at least one Transitions.")
-        first, joined = parts[0], {}
+        first = parts[0]
+        joined: dict[str, Any] = {}
         for part in parts:
             if (part.state_names, part.input_names) != (first.state_names, first.input_names):
                 raise InputError(f"Only data with the same columns can be joined, not {first} and {part}.")
@@ -187,7 +188,9 @@ class Transitions:
             first,
             **joined,
             starts=np.concatenate(starts) if starts else None,
-            limits=[limits[:, 0].min(0), limits[:, 1].max(0)] if len(limits) == len(parts) else None,
+            limits=np.stack([limits[:, 0].min(0), limits[:, 1].max(0)])
+            if len(limits) == len(parts)
+            else None,
             notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
             units={name: unit for part in parts for name, unit in part.units.items()},
         )

@@ -85,7 +85,8 @@ class FromStableBaselines(VectorEnv):
 
 
 def _batched(space: gym.Space, values: list[Any]) -> Any:
-    return concatenate(space, values, create_empty_array(space, len(values)))
+    empty: Any = create_empty_array(space, len(values))
+    return concatenate(space, values, empty)
 
 
 def _side_by_side(envs: VectorEnv, recorders: list[Recorder], act: Any) -> Iterator[tuple[int, Step]]:

@@ -78,7 +78,7 @@ class Layer(NamedTuple):
 
     name: str
     effect: Effect
-    count: int = 1
+    steps: int = 1
     """How many steps beneath make one of its own, or for a time limit, an episode."""
     wrapper: Any = None
     """None if it is known only from a spec."""
@@ -103,7 +103,7 @@ class Stack:
     def time_limit(self) -> float:
         """An episode's length in true steps, infinite without a ``TimeLimit``."""
         limits = (
-            layer.count * _repeats(self.layers[i + 1 :])
+            layer.steps * _repeats(self.layers[i + 1 :])
             for i, layer in enumerate(self.layers)
             if layer.effect is Effect.TIME_LIMIT
         )
@@ -127,7 +127,7 @@ class Stack:
             state_recorded: whether the state is known apart from the observations.
         """
         for layer in self.layers:
-            repeating = layer.count > 1 and layer.effect is not Effect.TIME_LIMIT
+            repeating = layer.steps > 1 and layer.effect is not Effect.TIME_LIMIT
             effect = Effect.REPEAT if repeating else layer.effect
             if effect in _UNRECORDED and not (state_recorded and effect is Effect.HIDES_STATE):
                 raise InputError(
@@ -179,4 +179,4 @@ def _layer(name: str, kind: str, settings: dict[str, Any]) -> Layer:
 
 
 def _repeats(layers: tuple[Layer, ...]) -> int:
-    return math.prod(layer.count for layer in layers if layer.effect is not Effect.TIME_LIMIT)
+    return math.prod(layer.steps for layer in layers if layer.effect is not Effect.TIME_LIMIT)

@@ -62,7 +62,7 @@ def learn_task(data: Transitions, model: Surrogate, start: Surrogate | None = No
         paid_at_end,
         periodic,
         float(np.mean(original.dt)),
-        earlier and (earlier.rewards, start.held_out["reward"]),
+        (earlier.rewards, start.held_out["reward"]) if earlier else None,
     )
     held_out: dict[str, Any] = {"reward": reward.held_out, "termination": ends_record}
     shown: tuple[Formula, ...] = ()

@@ -166,7 +166,9 @@ class Regression:
             gains = self.gains(fit, regressors) * np.isin(kinds, [k for k in room if used[k] < room[k]])
             # Simpler kinds come first. A tuned term can mimic them, so it must be clearly better.
             trials = [
-                self.tune(self.solve([*fit.terms, candidates[np.argmax(gains * among)]]), 3, only_last=True)
+                self.tune(
+                    self.solve([*fit.terms, candidates[int(np.argmax(gains * among))]]), 3, only_last=True
+                )
                 for among in (~curved, kinds == "norm", kinds == "bump", kinds == "edge")
                 if (gains * among).max() > 0.3 * gains.max()
             ]

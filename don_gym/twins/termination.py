@@ -108,7 +108,8 @@ class _Thresholds:
         going = self.values[among & ~ended]
         safe = np.stack([going.max(axis=0), -going.min(axis=0)])
         reached = np.array([1, -1])[:, None, None] * self.values[among & ended]
-        beyond, found = reached > safe[:, None], []
+        beyond = reached > safe[:, None]
+        found: Margins = []
         left = np.ones(reached.shape[1], bool)
         while len(found) < _MOST_THRESHOLDS:
             counts = beyond[:, left].sum(axis=1)

@@ -73,12 +73,14 @@ class Twin:
     @cached_property
     def margin(self) -> Program | None:
         """Of the state: above zero where an episode ends, roughly in units of the state's spread."""
-        return self.ends and trace(self._margin, self._states, name="The twin's margin")
+        return trace(self._margin, self._states, name="The twin's margin") if self.ends else None
 
     @cached_property
     def terminated(self) -> Program | None:
         """Of the state."""
-        return self.ends and trace(lambda x: self._margin(x) > 0, self._states, name="The twin's ends")
+        return (
+            trace(lambda x: self._margin(x) > 0, self._states, name="The twin's ends") if self.ends else None
+        )
 
     @cached_property
     def observe(self) -> Program:

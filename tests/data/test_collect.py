@@ -14,6 +14,7 @@ from don_gym import InputError
 from don_gym.data.recorder import Recorder
 from don_gym.data.wrappers import EFFECTS, analyse
 from don_gym.systems import CARTPOLE, PENDULUM
+from don_gym.twins import learn_task
 
 
 class Cart(gym.Env):
@@ -176,9 +177,15 @@ def test_a_wrapper_of_the_users_own_is_measured():
 
     data = don_gym.collect(w.TimeLimit(Skip(Cart()), 4), 30, policy=lambda _: [-1.0])
     assert (data.dt == 0.2).all() and data.original.horizon == 0.8
-    recorder = Recorder(Skip(gym.make("TruePendulum-v0")), for_policy=True)
-    with pytest.raises(InputError, match="The wrapper Skip changes"):
-        recorder.step(np.zeros(1, np.float32))
+
+    class Flip(gym.Wrapper):
+        def step(self, action):
+            return self.env.step(-action)
+
+    for wrapper in (Skip, Flip):
+        recorder = Recorder(wrapper(gym.make("TruePendulum-v0")), for_policy=True)
+        with pytest.raises(InputError, match=f"The wrapper {wrapper.__name__} changes"):
+            recorder.step(np.ones(1, np.float32))
 
 
 def test_what_cannot_be_recorded_is_refused_before_a_step():
@@ -209,6 +216,17 @@ def test_starts_and_disturbances():
     )
     with pytest.raises(InputError, match="Did you mean 'wind'"):
         don_gym.collect(cart(), disturbance=["wnd"])
+
+
+def test_a_twin_of_our_own_env_has_its_disturbances_and_observations(linear):
+    log = {"values": np.linspace(-1, 1, 30)[:, None], "dt": np.append(np.ones(29), 0)}
+    model = linear([[-0.5]], [[1, 2]], disturbances=1, disturbance_log=log)
+    env = gym.make("DeepONet-v0", model=model, task=don_gym.Task(lambda x, u: -(x[0] ** 2), dt=1, horizon=9))
+    data = don_gym.collect(env, 40, resets=0)
+    np.testing.assert_allclose(model.step(data.state, data.inputs, data.dt), data.next_state, atol=1e-4)
+    twin = gym.make("DeepONet-v0", model=learn_task(data, model))
+    assert data.disturbance_names == ("d0",) and twin.observation_space == env.observation_space
+    np.testing.assert_allclose(*(one.reset(seed=0, options={"state": [1]})[0] for one in (twin, env)))
 
 
 def vector_envs():
