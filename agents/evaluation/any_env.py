@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from don_gym.agents.evaluation.acting import alike
 from don_gym.agents.policies.episodes import Episodes, bounded, unit_actor
 from don_gym.data.original import Original
-from don_gym.data.recorder import Recorder, Step
+from don_gym.data.recording.recorder import Recorder, Step
 from don_gym.envs.setup import Setup
 from don_gym.envs.spaces import Spaces
 from don_gym.envs.tracking import periods_of

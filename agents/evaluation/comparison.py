@@ -15,8 +15,8 @@ from don_gym.agents.evaluation.divergence import Divergence
 from don_gym.agents.policies.episodes import Episodes, RandomActions, run_episodes
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.collect import make_env
-from don_gym.data.recorder import Recorder
-from don_gym.data.wrappers import Effect, analyse
+from don_gym.data.recording.recorder import Recorder
+from don_gym.data.recording.wrappers import Effect, analyse
 from don_gym.deeponet.storage import load
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.clock import TIMING

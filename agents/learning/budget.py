@@ -6,7 +6,7 @@ import numpy as np
 
 from don_gym.agents.learning.journal import Journal
 from don_gym.agents.learning.true_env import TrueEnv
-from don_gym.data.recorder import Step
+from don_gym.data.recording.recorder import Step
 from don_gym.progress import Report
 
 

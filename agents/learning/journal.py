@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import IO, Any
 
-from don_gym.data.recorder import Step
+from don_gym.data.recording.recorder import Step
 from don_gym.errors import InputError
 from don_gym.files import check_version, write_atomic
 

@@ -11,9 +11,9 @@ import numpy as np
 from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.original import Original
-from don_gym.data.recorder import Recorder, Step
+from don_gym.data.recording.recorder import Recorder, Step
+from don_gym.data.recording.wrappers import Effect
 from don_gym.data.transitions import Transitions
-from don_gym.data.wrappers import Effect
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.clock import make_clock
 from don_gym.envs.env import Env

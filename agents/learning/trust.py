@@ -9,7 +9,7 @@ import numpy as np
 from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.episodes import VALIDATION_SEED, bounded, run_episodes
 from don_gym.agents.policies.policy import Policy
-from don_gym.data.recorder import Step
+from don_gym.data.recording.recorder import Step
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.setup import Setup

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from don_gym.data.wrappers import analyse
+from don_gym.data.recording.wrappers import analyse
 from don_gym.errors import InputError
 
 

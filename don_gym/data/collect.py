@@ -8,29 +8,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from don_gym.data.recorder import Recorder
+from don_gym.data.recording.recorder import Recorder
+from don_gym.data.recording.vector import FromStableBaselines, record_vector
 from don_gym.data.transitions import Transitions
-from don_gym.data.vector import FromStableBaselines, record_vector
 from don_gym.errors import InputError, whole
 
 RESETS = 256
-
-
-def state_of(
-    env: gym.Env, observation: Any, info: dict[str, Any], convert: Callable[[Any], ArrayLike] | None = None
-) -> np.ndarray:
-    """The physical state (n,): ``convert(observation)``, else ``info["state"]``, else the observation."""
-    if convert is not None:
-        return np.array(convert(observation), float).ravel()
-    return np.array(
-        info["state"] if "state" in info else gym.spaces.flatten(env.observation_space, observation), float
-    )
-
-
-def dt_of(env: gym.Env, info: dict[str, Any], dt: float | None = None) -> float:
-    """The length of the step just made: ``info["dt"]``, else ``dt``, else the env's own, else 1."""
-    own = getattr(env.unwrapped, "dt", getattr(env.unwrapped, "tau", 1.0))
-    return float(info.get("dt", own if dt is None else dt))
 
 
 def collect(

@@ -13,10 +13,10 @@ import gymnasium as gym
 import numpy as np
 
 from don_gym.data.original import Original
-from don_gym.data.recorder import Recorder, Step
+from don_gym.data.recording.recorder import Recorder, Step
+from don_gym.data.recording.wrappers import analyse
 from don_gym.data.spaces import action_columns, observation_columns
 from don_gym.data.transitions import Transitions
-from don_gym.data.wrappers import analyse
 from don_gym.errors import InputError
 from don_gym.logs.columns import Request, check_size, counted, require, resolve
 

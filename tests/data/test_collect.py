@@ -11,8 +11,8 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import don_gym
 from don_gym import InputError
-from don_gym.data.recorder import Recorder
-from don_gym.data.wrappers import EFFECTS, analyse
+from don_gym.data.recording.recorder import Recorder
+from don_gym.data.recording.wrappers import EFFECTS, analyse
 from don_gym.systems import CARTPOLE, PENDULUM
 from don_gym.twins import learn_task
 

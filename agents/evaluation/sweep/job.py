@@ -10,7 +10,7 @@ from don_gym.agents.evaluation.sweep.plan import Run, env_arguments
 from don_gym.agents.policies.episodes import RandomActions, run_episodes
 from don_gym.agents.training import train
 from don_gym.data.collect import make_env
-from don_gym.data.recorder import Recorder
+from don_gym.data.recording.recorder import Recorder
 from don_gym.deeponet.storage import load
 from don_gym.envs.setup import setup_of
 from don_gym.envs.tasks import TASKS

@@ -13,7 +13,7 @@ from typing import Any
 from don_gym.agents.evaluation.any_env import check_stands_for
 from don_gym.agents.training import ALGORITHMS
 from don_gym.data.collect import make_env
-from don_gym.data.recorder import Recorder
+from don_gym.data.recording.recorder import Recorder
 from don_gym.deeponet.storage import SHIPPED, load
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.clock import TIMING

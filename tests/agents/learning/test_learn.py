@@ -15,7 +15,7 @@ import pytest
 import don_gym
 from don_gym import agents
 from don_gym.agents.learning.journal import Journal
-from don_gym.data.recorder import Step
+from don_gym.data.recording.recorder import Step
 
 TASK = don_gym.Task(lambda x, u: -((x[0] - 2) ** 2), dt=0.1, start=(0, 4))
 BRIEF = {"task": TASK, "rounds": 2, "steps": 60_000, "progress": False}

@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from don_gym.data.recorder import Recorder, Step
-from don_gym.data.wrappers import Effect, Stack, analyse
+from don_gym.data.recording.recorder import Recorder, Step
+from don_gym.data.recording.wrappers import Effect, Stack, analyse
 from don_gym.errors import InputError
 
 _ATTRIBUTES = (

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from don_gym.data.wrappers import Effect, Stack
+from don_gym.data.recording.wrappers import Effect, Stack
 from don_gym.errors import positive
 
 

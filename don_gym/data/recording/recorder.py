@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from don_gym.data.original import Original
-from don_gym.data.probe import Probe, Result
-from don_gym.data.reading import Reading
+from don_gym.data.recording.probe import Probe, Result
+from don_gym.data.recording.reading import Reading
+from don_gym.data.recording.wrappers import Effect, analyse
 from don_gym.data.spaces import action_columns, observation_columns
 from don_gym.data.transitions import Transitions
-from don_gym.data.wrappers import Effect, analyse
 from don_gym.errors import InputError
 
 _KEEPS_TASK = (Effect.NOTHING, Effect.TIME_LIMIT, Effect.AUTORESET, Effect.VIDEO, Effect.ACTION_RANGE)

@@ -1,0 +1,1 @@
+"""Recording a live env's steps, whatever its wrappers do to them."""
