@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from don_gym.agents.control.linear import Feedback
+from don_gym.agents.control.linear import Feedback, riccati
 from don_gym.agents.control.problem import OperatingPoint, Problem
 from don_gym.agents.control.steady_state import LARGEST_BIAS
 from don_gym.deeponet.kalman import Filter, noise_levels
@@ -26,10 +26,10 @@ def tuned_filter(problem: Problem, slopes: Slopes | None) -> Filter:
     Without them, it is one that believes the readings, and follows a bias over some tens of steps.
     """
     biased, points = problem.biased, problem.points
-    noise = np.diag(noise_levels(problem.model)[1])
+    noise = np.diag(problem.reading_noise)
     drifts = _candidates(problem, _STATE_DRIFTS if slopes else _STATE_DRIFTS[:1])
     transitions = [biased.transition(point.local) for point in points]
-    priors = [_riccati(each, biased.sensing, drifts, noise) for each in transitions]
+    priors = [riccati(each, biased.sensing, drifts, noise) for each in transitions]
     shared = [biased.sensing @ prior for prior in priors]
     gains = [np.linalg.solve(each @ biased.sensing.T + noise, each).mT for each in shared]
     if slopes:
@@ -49,7 +49,8 @@ def tuned_filter(problem: Problem, slopes: Slopes | None) -> Filter:
 
 def _candidates(problem: Problem, state_drifts: tuple[float, ...]) -> np.ndarray:
     """(K, N, N), covariances per step."""
-    biased, plant, (process, sensor) = problem.biased, problem.plant, noise_levels(problem.model)
+    biased, plant, sensor = problem.biased, problem.plant, problem.reading_noise
+    process = noise_levels(problem.model)[0]
     n, q, w = len(biased.spread), len(biased.input_biases), len(biased.output_biases)
     level = np.exp(np.log(sensor).mean())
     states, biases = np.zeros((2, n + q + w, n + q + w))
@@ -57,22 +58,6 @@ def _candidates(problem: Problem, state_drifts: tuple[float, ...]) -> np.ndarray
     reach = max(np.linalg.norm(plant.step_response(plant.response_steps)[-1], 2), 1e-3)
     biases[n:, n:] = np.diag([1 / reach**2] * q + [0.1] * w) * level / plant.response_steps
     return np.array([a * states + b * biases for a in state_drifts for b in _BIAS_DRIFTS])
-
-
-def _riccati(a: np.ndarray, c: np.ndarray, drifts: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """(K, N, N), the covariances before a reading, after 2¹² steps.
-
-    By doubling, which unlike SciPy's solver takes a batch, and a state that the readings do not reveal.
-    """
-    a, seen = np.broadcast_to(a.T, drifts.shape), c.T @ np.linalg.solve(noise, c)
-    covariance = drifts
-    for _ in range(12):
-        inverse = np.linalg.inv(np.eye(a.shape[-1]) + seen @ covariance)
-        later = covariance + a.mT @ covariance @ inverse @ a
-        if not np.abs(later).max() < 1e8:
-            break
-        a, seen, covariance = a @ inverse @ a, seen + a @ inverse @ seen @ a.mT, (later + later.mT) / 2
-    return covariance
 
 
 def _feedback(problem: Problem, point: OperatingPoint, gain: np.ndarray, slopes: np.ndarray) -> Feedback:

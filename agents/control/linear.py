@@ -118,6 +118,22 @@ class LinearPlant:
             return growth, np.sqrt(total[:, :m].sum(axis=1) * (s + total[:, m:].sum(axis=1)))
 
 
+def riccati(a: np.ndarray, c: np.ndarray, drifts: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(K, N, N), the covariances before a reading, after 2¹² steps.
+
+    By doubling, which unlike SciPy's solver takes a batch, and a state that the readings do not reveal.
+    """
+    a, seen = np.broadcast_to(a.T, drifts.shape), c.T @ np.linalg.solve(noise, c)
+    covariance = drifts
+    for _ in range(12):
+        inverse = np.linalg.inv(np.eye(a.shape[-1]) + seen @ covariance)
+        later = covariance + a.mT @ covariance @ inverse @ a
+        if not np.abs(later).max() < 1e8:
+            break
+        a, seen, covariance = a @ inverse @ a, seen + a @ inverse @ seen @ a.mT, (later + later.mT) / 2
+    return covariance
+
+
 def _resolvent(a: np.ndarray, b: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """(K, F, n, k): (zI - a)⁻¹·b on the unit circle, for a (K, n, n) and b (K, n, k)."""
     return np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(a.shape[-1]) - a[:, None], b[:, None])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.agents.control.linear import LinearPlant
+from don_gym.agents.control.linear import LinearPlant, riccati
 from don_gym.agents.control.steady_state import SteadyState
 from don_gym.deeponet.kalman import BiasedModel, Linearisation, nearest_turn, noise_levels
 from don_gym.deeponet.surrogate import Surrogate
@@ -74,7 +74,18 @@ class Problem:
     def linear(self, local: Linearisation) -> LinearPlant:
         """The plant near a point. Without set points, every output counts as tracked."""
         tracked = self.tracked or tuple(range(self.outputs))
-        return LinearPlant(local.by_state, local.by_action, noise_levels(self.model)[1], tracked)
+        return LinearPlant(local.by_state, local.by_action, self.reading_noise, tracked)
+
+    @cached_property
+    def reading_noise(self) -> np.ndarray:
+        """(p,), in spreads, the variance of what no filter can foresee of each reading.
+
+        A log hardly tells a sensor's noise from a fast disturbance, and either would make the actions chatter.
+        """
+        (process, sensor), p = noise_levels(self.model), self.outputs
+        step = self._first_guess(BiasedModel.unbiased(self.model, self.rules.action_limits)).local.by_state
+        drift = (process + step @ process @ step.T) * self.dt / 2
+        return sensor + np.diag(riccati(step, np.eye(p, len(step)), drift[None], np.diag(sensor))[0])[:p]
 
     @cached_property
     def plant(self) -> LinearPlant:

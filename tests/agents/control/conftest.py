@@ -1,19 +1,15 @@
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-exact = runpy.run_path(str(Path(__file__).parents[2] / "envs" / "conftest.py"))["linear_model"]
-
 
 @pytest.fixture(scope="session")
-def linear_model():
+def linear_model(linear):
     def make(a, b, dt, outputs, actions, disturbances=()):
         """The exact model of dx/dt = a·x + b·u, for data within ±1 and with a spread of 0.5."""
         (n, m), p = np.shape(b), len(outputs)
-        model = exact(a, b, dt, len(disturbances))
+        model = linear(a, b, dt, len(disturbances))
         return replace(
             model,
             scaling=model.scaling._replace(spread=np.full(n, 0.5)),
