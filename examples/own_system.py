@@ -1,6 +1,7 @@
 """From a heater's log to a controller for it. The script plays the heater too, so it needs no hardware.
 
-The log is noisy and unevenly sampled, and the heating element's own temperature is not in it.
+The log is noisy and unevenly sampled, and the heating element's own temperature is not in it. The heater
+that is controlled in the end is weaker than the one that was logged, and its room turns cold.
 """
 
 import argparse
@@ -15,7 +16,8 @@ from don_gym import agents
 from don_gym.systems import System
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="a rougher fit, and less training")
+parser.add_argument("--quick", action="store_true", help="a rougher fit")
+parser.add_argument("--algo", default="mpc", help="or svg, pid, sac, td3 or ppo")
 parser.add_argument("--out", type=Path, help="folder for the log, the model and the policy")
 options = parser.parse_args()
 folder = options.out or Path(tempfile.mkdtemp(prefix="don_gym-"))
@@ -27,19 +29,19 @@ class Heater:
     """Stands in for your machine. Nothing below looks inside it."""
 
     physics = System(
-        lambda x, u: (0.03 * u[0] - (x[0] - 20) / 40 - 3e-4 * (x[0] - 20) ** 2, (x[0] - x[1]) / 30),
+        lambda x, u: (0.03 * u[0] - (x[0] - u[1]) / 40 - 3e-4 * (x[0] - 20) ** 2, (x[0] - x[1]) / 30),
         ("element", "probe"),
-        ("power",),
+        ("power", "room"),
     )
 
-    def __init__(self) -> None:
-        self.x, self.t = np.array([20.0, 20.0]), 0.0
+    def __init__(self, gain: float = 1.0) -> None:
+        self.x, self.t, self.gain, self.room = np.array([20.0, 20.0]), 0.0, gain, 20.0
 
     def read(self) -> float:
         return self.x[1] + rng.normal(0, 0.05)
 
     def run(self, power: float, seconds: float) -> None:
-        self.x, self.t = self.physics.step(self.x, power, seconds), self.t + seconds
+        self.x, self.t = self.physics.step(self.x, [self.gain * power, self.room], seconds), self.t + seconds
 
 
 # 1. Log it, with the input moved over its whole range, both quickly and slowly.
@@ -55,21 +57,19 @@ data = don_gym.read_log(folder / "heater.csv", time="time", state=["T"], action=
 model = don_gym.fit(data, history="auto", iterations=8 if options.quick else None)
 model.save(folder / "heater.safetensors")
 
-# 3. Say what you want, as a reward per second, and train on the model alone.
-task = don_gym.Task(lambda x, u: -((x[0] - 55) ** 2), horizon=400, dt=(2, 6))
-problem = {"model": model, "task": task}
-policy = agents.train("DeepONet-v0", "svg", env_kwargs=problem, steps=150_000 if options.quick else None)
+# 3. Say which set points you will ask for, and make a policy from the model alone.
+task = don_gym.Task.track(model, {"T": (35, 65)}, limits={"T": (None, 70)})
+policy = agents.train("DeepONet-v0", options.algo, env_kwargs={"model": model, "task": task, "dt": 4})
 policy.save(folder)
 
-# 4. Control the machine. The model turns the latest readings into the state that the policy expects.
-heater, times, readings, powers = Heater(), [], [], []
-while heater.t < 400:
-    times.append(heater.t)
-    readings.append([heater.read()])
-    powers.append([0.0])  # the input from now on is not chosen yet, and warm_up does not read it
-    state = model.warm_up(readings[-50:], powers[-50:], times[-50:])
-    action, _ = policy.predict(state, deterministic=True)
-    powers[-1] = policy.to_input(action)
-    heater.run(powers[-1][0], rng.uniform(2, 6))
-held = np.mean(readings[-25:])
-print(f"Asked for 55 °C, the heater holds {held:.2f} °C. The files are in {folder}")
+# 4. Control the machine. The controller finds the hidden state, and learns how the machine differs.
+controller, heater = agents.Controller(policy), Heater(gain=0.8)
+for setpoint, heater.room in ((45, 20), (55, 20), (55, 12)):
+    readings, until = [], heater.t + 400
+    while heater.t < until:
+        readings.append(heater.read())
+        inputs = controller.step(heater.t, {"T": readings[-1]}, setpoint={"T": setpoint})
+        heater.run(inputs["power"], rng.uniform(2, 6))
+    held = np.mean(readings[-25:])
+    print(f"Asked for {setpoint} °C in a room at {heater.room} °C, the heater holds {held:.2f} °C.")
+print(f"The files are in {folder}")

@@ -6,11 +6,12 @@ import numpy as np
 
 from don_gym.agents.control.linear import Feedback, riccati
 from don_gym.agents.control.problem import OperatingPoint, Problem
-from don_gym.agents.control.steady_state import LARGEST_BIAS
 from don_gym.deeponet.kalman import Filter, noise_levels
 
 PEAK = 2.0
 """The largest sensitivity, Ms, that the loop may have: a gain margin of 2, and a phase margin of 29°."""
+_LARGEST_BIAS = 6.0
+"""In half ranges of the actions."""
 _BIAS_DRIFTS = np.geomspace(1e-3, 1e6, 19)
 """The variances by which a bias may move the outputs in a response time, in units of the sensors' noise."""
 _STATE_DRIFTS = (3.0, 0.05, 1e-3)
@@ -41,7 +42,7 @@ def tuned_filter(problem: Problem, slopes: Slopes | None) -> Filter:
     else:
         best = _moderate(problem, transitions[0], gains[0])
     n, q = len(biased.spread), len(biased.input_biases)
-    reach = np.where(np.arange(len(biased.unit) - n) < q, LARGEST_BIAS, np.inf)
+    reach = np.where(np.arange(len(biased.unit) - n) < q, _LARGEST_BIAS, np.inf)
     limits = np.hstack([problem.rules.state_limits, [-reach, reach]])
     initial = {"estimate": np.append(points[0].x, np.zeros(len(reach))), "covariance": priors[0][best]}
     return Filter(biased, drifts[best] / problem.dt, noise, initial, limits)

@@ -37,7 +37,7 @@ class FilteredLaw(Law):
         problem, biased, initial = self.problem, self.problem.biased, self.filter.initial
         n, p, q = len(biased.spread), problem.outputs, len(biased.input_biases)
         readings = np.concatenate([now.readings, np.full(n - p, np.nan)])
-        actions, bias = given_or(now.applied, problem.points[0].u), np.zeros(q)
+        actions, bias = given_or(now.applied, biased.middle), np.zeros(q)
         x = given_or(readings, problem.points[0].x)
         for _ in range(_NEWTON_STEPS if problem.tracked or n > p else 0):
             local = biased.linearise(x, actions, now.disturbances, self.dt, now.flow)

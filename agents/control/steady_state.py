@@ -12,8 +12,6 @@ _REST, _LIMIT, _READING = 10.0, 100.0, 1e4
 _DAMPING = 1e-3
 _LONGEST = 2.0
 """The most spreads by which one step moves a state."""
-LARGEST_BIAS = 6.0
-"""In half ranges of the actions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +63,7 @@ class SteadyState:
         read = np.isfinite(readings)
         weights = np.where(read, _READING, 0.0)
         error = _READING * np.where(read, x - readings, 0.0) / self.biased.spread
-        room = -LARGEST_BIAS - bias, LARGEST_BIAS - bias
+        room = -1 - bias, 1 - bias  # beyond that, the plant is more likely not at rest
         change = local.change + local.by_bias @ bias if len(self.biased.input_biases) else local.change
         x, move = self._step(x, local, local.by_bias, change, weights, error, room, 0.0)
         return x, bias + move

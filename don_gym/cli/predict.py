@@ -5,15 +5,18 @@ from typing import Annotated, Any
 
 import typer
 
-from don_gym.cli.log_options import DateFormat, Decimal, Dt, Encoding, MaxGap, Sheet, Time, TimeUnit
-from don_gym.cli.options import Json, Overwrite, names, show
+from don_gym.cli.log_options import DateFormat, Decimal, Dt, Encoding, MaxGap, Sheet, Time, TimeUnit, Timezone
+from don_gym.cli.options import Json, Overwrite, show
 from don_gym.errors import InputError
 from don_gym.files import claim, write_atomic
 
 
 def command(
     model: Annotated[str, typer.Argument(help="A model file, or a shipped model's name.")],
-    log: Annotated[str, typer.Argument(help="The log whose inputs drive the model.")],
+    log: Annotated[
+        list[str],
+        typer.Argument(help="The log whose inputs drive the model. Several files are joined on time."),
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Write the prediction for each row.")
     ] = None,
@@ -28,11 +31,13 @@ def command(
         ),
     ] = None,
     state: Annotated[
-        str | None, typer.Option(metavar="A,B", help="This log's names for the outputs.")
+        list[str] | None, typer.Option(metavar="A,B", help="This log's names for the outputs.")
     ] = None,
-    action: Annotated[str | None, typer.Option(metavar="U", help="This log's names for the inputs.")] = None,
+    action: Annotated[
+        list[str] | None, typer.Option(metavar="U", help="This log's names for the inputs.")
+    ] = None,
     disturbance: Annotated[
-        str | None, typer.Option(metavar="D", help="This log's names for the disturbances.")
+        list[str] | None, typer.Option(metavar="D", help="This log's names for the disturbances.")
     ] = None,
     bands: Annotated[bool, typer.Option("--bands", help="Add the edges of the 90 % band to --out.")] = False,
     page: Annotated[
@@ -41,6 +46,7 @@ def command(
     time: Time = None,
     dt: Dt = None,
     time_unit: TimeUnit = None,
+    timezone: Timezone = None,
     date_format: DateFormat = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -61,9 +67,7 @@ def command(
         raise InputError("Give --window or --warmup, not both.")
     written = [path for path in (out, page) if path is not None]
     for path in written:
-        if [path.resolve() == other.resolve() for other in (Path(model), Path(log), *written)].count(
-            True
-        ) > 1:
+        if [Path(other).resolve() for other in (model, *log, *written)].count(path.resolve()) > 1:
             raise InputError(f"{path} is named twice. The model, the log, --out and --page must differ.")
         claim(path, overwrite=overwrite)
     surrogate = load(model)
@@ -71,21 +75,24 @@ def command(
         raise InputError(
             "--bands needs the noise that a fit measures, and this model has none. Fit it again."
         )
-    reading: dict[str, Any] = {"time": time, "dt": dt, "time_unit": time_unit, "date_format": date_format}
-    reading |= {"state": names(state), "action": names(action), "disturbance": names(disturbance)}
+    clock = {"time": time, "time_unit": time_unit, "timezone": timezone, "date_format": date_format}
+    reading: dict[str, Any] = clock | {"dt": dt}
+    reading |= {"state": state or (), "action": action or (), "disturbance": disturbance or ()}
     recipe, notes = surrogate.recipe, []
-    if Path(log).is_file():  # a Minari data set brings its own names and times
+    if Path(log[0]).is_file():  # a Minari data set brings its own names and times
         reading["state"] = reading["state"] or output_names(surrogate)
         reading["action"] = reading["action"] or surrogate.action_names
         reading["disturbance"] = reading["disturbance"] or surrogate.disturbance_names
         if "time" in recipe and dt is None and time in (None, recipe["time"]):
-            reading |= {key: reading[key] or recipe.get(key) for key in ("time", "time_unit", "date_format")}
+            reading |= {key: reading[key] or recipe.get(key) for key in clock}
         elif time is None and dt is None and recipe.get("evenly_spaced"):
             reading["dt"] = recipe["dt"]
             notes.append(
                 f"Took the rows to be {recipe['dt']:g} s apart, as in the fit. --time or --dt says otherwise."
             )
-    table = read_table(log, decimal=decimal, encoding=encoding, sheet=sheet, **reading)
+    table = read_table(
+        log if len(log) > 1 else log[0], decimal=decimal, encoding=encoding, sheet=sheet, **reading
+    )
     table = replace(table, notes=(*table.notes, *notes))
     if window is None:
         prediction = predict_free(surrogate, table, warmup, max_gap)

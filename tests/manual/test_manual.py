@@ -18,7 +18,7 @@ CHECKS = {
     "learn_any_env": lambda v: v["achieved"] > 60,  # random actions earn 22
     "learn_gymnasium_pendulum": lambda v: v["achieved"] > -700,  # random actions earn -1,200
     "many_envs": lambda v: -1 < v["value"] < 0 and abs(v["slope"]).max() > 0,
-    "own_system": lambda v: abs(v["held"] - 55) < 1,
+    "own_system": lambda v: abs(v["held"] - 55) < 0.1,
     "train_and_compare": lambda v: v["result"].summary["gap"]["relative"] < 0.01,
     "twin": lambda v: abs(v["earned"][0.02] - v["earned"][0.005]) < 1e-6 and v["steps"] > 30,
     "uncertainty": lambda v: (
