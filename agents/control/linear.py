@@ -8,6 +8,7 @@ import numpy as np
 
 CHATTER = 0.02
 """Noise that moves an action by this many half ranges a step is as bad as e times the integrated error."""
+FRAGILITY = 0.85
 _SAMPLES = 8
 """Of a response, before their spacing doubles."""
 
@@ -30,14 +31,14 @@ class Assessment(NamedTuple):
     """The geometric mean of the integrated absolute errors after steps at the actions and at the outputs."""
     peak: np.ndarray
     """Of the sensitivity at the plant's input, Ms."""
-    late_peak: np.ndarray
-    """The same with a dead time that the model lacks: a tenth of its response time, and at least a step."""
+    fragility: np.ndarray
+    """Below 1, the loop bears any added dead time up to a tenth of the response time, or at least a step."""
     chatter: np.ndarray
     """The root mean square of an action's change in a step, from sensor noise."""
 
     def cost(self, peak: float) -> np.ndarray:
-        """The logarithm of the error, plus penalties on chatter and on a sensitivity above ``peak``."""
-        excess = np.log(np.maximum(np.maximum(self.peak, self.late_peak / 1.5) / peak, 1))
+        """The logarithm of the error, plus penalties on chatter, fragility and a sensitivity above ``peak``."""
+        excess = np.log(np.maximum(np.maximum(self.peak / peak, self.fragility / FRAGILITY), 1))
         cost = np.log(self.error + 1e-12) + 10 * excess + self.chatter / CHATTER
         return np.where((self.growth < 1 + 1e-4) & (cost < 1e3), cost, 1e3 + np.log1p(self.growth))
 
@@ -79,20 +80,20 @@ class LinearPlant:
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies (F,) in radians a step, and the response (F, p, m) at them."""
-        angles = np.geomspace(0.02 / self.response_steps, np.pi, 64)
+        angles = np.geomspace(0.02 / self.response_steps, np.pi, 48)
         return angles, _resolvent(self.a[None], self.b[None], angles)[0, :, : len(self.noise)]
 
     def assess(self, feedback: Feedback) -> Assessment:
         """Close the loop with each of the feedbacks."""
         (angles, plant), m = self._spectrum, self.b.shape[1]
         gain = feedback.c[:, None] @ _resolvent(feedback.a, feedback.b, angles) + feedback.d[:, None]
-        loop, lag = gain @ plant, np.exp(-1j * angles * max(1, self.response_steps / 10))[:, None, None]
-        sensitivity, late = (np.linalg.inv(np.eye(m) - each) for each in (loop, loop * lag))
+        sensitivity = np.linalg.inv(np.eye(m) - gain @ plant)
+        # By the small-gain theorem, with the most by which that dead time can change the plant's response.
+        late = 2 * np.sin(np.minimum(angles * max(1, self.response_steps / 10), np.pi) / 2)
+        fragility = _largest_gain((sensitivity - np.eye(m)) * late[:, None, None])
         moves = (np.abs(sensitivity @ gain) ** 2 @ self.noise) * (2 - 2 * np.cos(angles))[:, None]
         chatter = np.sqrt(np.trapezoid(moves, angles, axis=1).max(axis=1) / np.pi)
-        return Assessment(
-            *self._responses(feedback), _largest_gain(sensitivity), _largest_gain(late), chatter
-        )
+        return Assessment(*self._responses(feedback), _largest_gain(sensitivity), fragility, chatter)
 
     def _responses(self, feedback: Feedback) -> tuple[np.ndarray, np.ndarray]:
         (n, m), p, s, count = self.b.shape, len(self.noise), len(self.tracked), len(feedback.a)

@@ -80,7 +80,7 @@ class Problem:
     def reading_noise(self) -> np.ndarray:
         """(p,), in spreads, the variance of what no filter can foresee of each reading.
 
-        A log hardly tells a sensor's noise from a fast disturbance, and either would make the actions chatter.
+        A log hardly tells a sensor's noise from a fast disturbance, and either makes the actions chatter.
         """
         (process, sensor), p = noise_levels(self.model), self.outputs
         step = self._first_guess(BiasedModel.unbiased(self.model, self.rules.action_limits)).local.by_state

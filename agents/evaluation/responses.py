@@ -45,18 +45,35 @@ class Trial:
 
     @classmethod
     def of(cls, problem: Problem) -> "Trial":
-        """Steps over the middle two fifths of each range, or else half a spread up to a fixed set point."""
+        """Steps across the middle of each range, or else half a spread up to a fixed set point."""
         (low, high), tracked = problem.setpoint_limits, list(problem.tracked)
         last = np.clip(low + 0.7 * (high - low), *problem.rules.output_limits[:, tracked])
         size = np.where(high > low, 0.4 * (high - low), 0.5 * problem.biased.spread[tracked])
+        size /= len(tracked)  # coupled outputs cannot be pulled far apart
         x, u, _ = problem.rest(last - size, problem.steady_state)
         stepped = np.tri(len(tracked) + 1, len(tracked)) > 0
         # The load goes the way that leaves the actions room to answer it.
         room = np.where(problem.rest(last, problem.steady_state).u > problem.biased.middle, 1, -1)
-        steps = int(np.clip(10 * problem.plant.response_steps, 60, 1000))
+        steps = int(np.clip(8 * problem.plant.response_steps, 50, 800))
         return cls(
             problem, x, u, np.where(stepped, last, x[tracked]), 2 * LOAD * problem.biased.half * room, steps
         )
+
+    @property
+    def lead_in(self) -> int:
+        """The steps at rest before the first phase."""
+        return self.steps // 10
+
+    @property
+    def schedule(self) -> np.ndarray:
+        """(T, s), the set points at every step."""
+        rest = self.problem.placing @ self.x
+        return np.repeat([rest, *self.setpoints], [self.lead_in] + [self.steps] * len(self.setpoints), axis=0)
+
+    @property
+    def load_step(self) -> int:
+        """The step at which the load arrives."""
+        return self.lead_in + self.steps * (len(self.setpoints) - 1)
 
     def run(self, controller: Controller, variant: Variant, seed: int) -> Response:
         """The true outputs, while the controller reads them with the sensor noise that the fit measured."""
@@ -66,18 +83,14 @@ class Trial:
         names = model.state_names[:p] + model.disturbance_names
         controller.reset(dict(zip(model.action_names, self.u, strict=True)))
         x, late, outputs, actions = self.x, deque([self.u] * variant.delay), [], []
-        for k in range(self.steps * len(self.setpoints)):
-            phase = k // self.steps
-            readings = dict(
-                zip(names, np.append(x[:p] + sensor * rng.standard_normal(p), weather), strict=True)
-            )
-            chosen = controller.step(
-                k * problem.dt, readings, dict(zip(tracked, self.setpoints[phase], strict=True))
-            )
+        for k, goals in enumerate(self.schedule):
+            values = np.append(x[:p] + sensor * rng.standard_normal(p), weather)
+            readings, setpoint = dict(zip(names, values, strict=True)), dict(zip(tracked, goals, strict=True))
+            chosen = controller.step(k * problem.dt, readings, setpoint)
             outputs.append(x[:p])
             actions.append(np.array(list(chosen.values())))
             late.append(actions[-1])
-            acting = self.u + variant.gain * (late.popleft() - self.u) + self.load * (phase == len(tracked))
+            acting = self.u + variant.gain * (late.popleft() - self.u) + self.load * (k >= self.load_step)
             x = np.clip(model.step(x, np.append(acting, weather), problem.dt), *problem.rules.state_limits)
         return Response(
             np.array(outputs), np.array(actions), self._scores(np.array(outputs), np.array(actions))
@@ -87,19 +100,20 @@ class Trial:
         """Each measure, by output or by action."""
         problem, dt, tracked = self.problem, self.problem.dt, list(self.problem.tracked)
         names, phases = problem.model.state_names, len(self.setpoints)
-        errors = outputs[:, tracked].reshape(phases, self.steps, -1) - self.setpoints[:, None]
+        errors = outputs[self.lead_in :, tracked].reshape(phases, self.steps, -1) - self.setpoints[:, None]
         errors = nearest_turn(errors, problem.model.periods[tracked])
         scores: dict[str, dict[str, float]] = {}
         for i, name in enumerate(names[i] for i in tracked):
             size = self.setpoints[-1, i] - self.x[tracked[i]] or np.nan
             shares = errors[i, :, i] / size
             unsettled = np.flatnonzero(~(np.abs(shares) <= _BAND)).max(initial=-1) + 1
+            offset = errors[-1, -self.steps // 5 :, i].mean()
             measures = {
                 "step_iae": dt * np.abs(errors[:-1, :, i]).sum(),
                 "overshoot": np.maximum(shares.max(), 0),
                 "settling_time": dt * unsettled if unsettled < 0.9 * self.steps else np.nan,
                 "load_iae": dt * np.abs(errors[-1, :, i]).sum(),
-                "offset": errors[-1, -self.steps // 5 :, i].mean(),
+                "offset": offset if abs(offset) > 1e-5 * problem.biased.spread[tracked[i]] else 0,
             }
             for measure, value in measures.items():
                 scores.setdefault(measure, {})[name] = float(value)
@@ -134,10 +148,17 @@ def responses(policies: list[Policy], seed: int = 0) -> Responses:
             name: {algo: trial.run(controller, variant, seed) for algo, controller in controllers.items()}
             for name, variant in variants.items()
         }
-    setpoints = np.repeat(trial.setpoints, trial.steps, axis=0)
     limits = problem.rules.output_limits[:, : problem.outputs]
     return Responses(
-        first.model, problem.dt, problem.tracked, setpoints, limits, trial.load, runs, _notes(problem)
+        first.model,
+        problem.dt,
+        problem.tracked,
+        trial.schedule,
+        limits,
+        trial.load,
+        trial.load_step,
+        runs,
+        _notes(problem),
     )
 
 

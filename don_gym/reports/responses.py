@@ -35,7 +35,7 @@ class Responses:
     Attributes:
         setpoints: (T, s), of the ``tracked`` outputs.
         limits: (2, p), on the outputs.
-        load: (m,), what the load adds to the actions.
+        load: (m,), what the load adds to the actions, from the step ``load_step`` on.
         runs: by plant, and then by algorithm. The first plant is the model.
     """
 
@@ -45,6 +45,7 @@ class Responses:
     setpoints: np.ndarray
     limits: np.ndarray
     load: np.ndarray
+    load_step: int
     runs: dict[str, dict[str, Response]]
     notes: tuple[str, ...]
 
@@ -64,7 +65,7 @@ def _cell(measure: str, values: dict[str, float]) -> str:
     def shown(value: float) -> str:
         if not np.isfinite(value):
             return "never" if measure == "settling_time" else "none"
-        return f"{value:.0%}" if measure == "overshoot" else f"{float(f'{value:.3g}'):,g}"
+        return f"{value:.0%}" if measure == "overshoot" else f"{float(f'{value:.3g}'):,.10g}"
 
     return " / ".join(map(shown, values.values()))
 
@@ -172,7 +173,7 @@ def _figure(result: Responses, runs: dict[str, Response]) -> Any:
             axis.axhline(limit, color=page.TRUE_COLOUR, linestyle=":", linewidth=1)
     names = [*(model.state_names[i] for i in shown), *(model.action_names[j] for j in moving)]
     for axis, name in zip(axes, names, strict=True):
-        axis.axvline(time[count - count // (len(result.tracked) + 1)], color="#b8c0cc", linewidth=0.8)
+        axis.axvline(time[result.load_step], color="#b8c0cc", linewidth=0.8)
         axis.set_ylabel(page.label(f"{name} ({model.units[name]})" if name in model.units else name))
     axes[-1].set_xlabel(f"time ({unit})")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
