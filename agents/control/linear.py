@@ -8,7 +8,7 @@ import numpy as np
 
 CHATTER = 0.02
 """Noise that moves an action by this many half ranges a step is as bad as e times the integrated error."""
-FRAGILITY = 0.85
+FRAGILITY = 0.95
 _SAMPLES = 8
 """Of a response, before their spacing doubles."""
 
@@ -32,7 +32,8 @@ class Assessment(NamedTuple):
     peak: np.ndarray
     """Of the sensitivity at the plant's input, Ms."""
     fragility: np.ndarray
-    """Below 1, the loop bears any added dead time up to a tenth of the response time, or at least a step."""
+    """Below 1, the loop is sure to bear 30 % more gain together with an added dead time, which is a tenth of
+    the response time and at least a step."""
     chatter: np.ndarray
     """The root mean square of an action's change in a step, from sensor noise."""
 
@@ -88,9 +89,11 @@ class LinearPlant:
         (angles, plant), m = self._spectrum, self.b.shape[1]
         gain = feedback.c[:, None] @ _resolvent(feedback.a, feedback.b, angles) + feedback.d[:, None]
         sensitivity = np.linalg.inv(np.eye(m) - gain @ plant)
-        # By the small-gain theorem, with the most by which that dead time can change the plant's response.
-        late = 2 * np.sin(np.minimum(angles * max(1, self.response_steps / 10), np.pi) / 2)
-        fragility = _largest_gain((sensitivity - np.eye(m)) * late[:, None, None])
+        # By the small-gain theorem, with the most by which gain and dead time can change the response.
+        lag = np.minimum(angles * max(1, self.response_steps / 10), np.pi)
+        fragility = _largest_gain(
+            (sensitivity - np.eye(m)) * np.abs(1.3 * np.exp(1j * lag) - 1)[:, None, None]
+        )
         moves = (np.abs(sensitivity @ gain) ** 2 @ self.noise) * (2 - 2 * np.cos(angles))[:, None]
         chatter = np.sqrt(np.trapezoid(moves, angles, axis=1).max(axis=1) / np.pi)
         return Assessment(*self._responses(feedback), _largest_gain(sensitivity), fragility, chatter)
