@@ -181,8 +181,15 @@ class TrackingPlanner:
         up, down, both = np.split(rates[..., 1:], [k, 2 * k], axis=-1)
         hessian = (up + down)[..., None] * np.eye(k)
         hessian[..., i, j] = hessian[..., j, i] = both - up[..., i] - up[..., j]
-        values, vectors = np.linalg.eigh(hessian / nudge**2)
-        return (up - down) / (2 * nudge), vectors * np.abs(values)[..., None, :] @ vectors.mT
+        gradient, hessian, problem = (up - down) / (2 * nudge), hessian / nudge**2, self.problem
+        # An absolute error has no curvature, so it gets that of the parabola with its slope and its minimum.
+        at = list(problem.tracked)
+        errors = points[..., at] - contexts[..., problem.rules.context.setpoints] / problem.biased.spread[at]
+        hessian[..., at, at] = np.maximum(
+            hessian[..., at, at], np.abs(gradient[..., at]) / (np.abs(errors) + nudge)
+        )
+        values, vectors = np.linalg.eigh(hessian)
+        return gradient, vectors * np.abs(values)[..., None, :] @ vectors.mT
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The planner as a JSON header. The policy saves its model, rules and clock."""

@@ -209,6 +209,14 @@ def test_mpc_finds_the_linear_quadratic_optimum(loop):
     assert action[0] - z[2] == pytest.approx(-gain @ z, rel=0.03)
 
 
+def test_mpc_tracks_under_a_reward_of_ones_own(loop):
+    model = loop().policy.model
+    task = Task(lambda x, u, r: -abs(x[0] - r[0]) - 0.002 * u[0], setpoints={"y": (-0.5, 0.5)}, move_cost=0.1)
+    policy = agents.train("DeepONet-v0", "mpc", 0, {"model": model, "task": task, "dt": 1.0})
+    result = run(agents.Controller(policy), [0.3] * 60, gain=0.8)
+    assert np.abs(result.y[40:] - 0.3).max() < 2e-3 and np.ptp(result.u[40:]) < 0.01
+
+
 def test_pid_pairs_by_relative_gain_and_keeps_its_margin(loop, linear_model, capsys):
     loops = loop("coupled", "pid").policy.history["loops"]
     assert {(each["action"], each["output"]) for each in loops} == {("u", "z"), ("v", "y")}
