@@ -32,8 +32,8 @@ class Assessment(NamedTuple):
     peak: np.ndarray
     """Of the sensitivity at the plant's input, Ms."""
     fragility: np.ndarray
-    """Below 1, the loop is sure to bear 30 % more gain together with an added dead time, which is a tenth of
-    the response time and at least a step."""
+    """Below 1, the loop is sure to bear 30 % more gain together with an added dead time: a tenth of the
+    response time, and at least a step."""
     chatter: np.ndarray
     """The root mean square of an action's change in a step, from sensor noise."""
 
