@@ -2,8 +2,8 @@
 
     python jax_sysid_fit.py JOB.pickle RESULT.pickle
 
-The model is the residual recurrent network of its manual, started from its own linear fit, and trained by
-Adam and then L-BFGS-B. Of several starts, the one with the least training loss is kept.
+The model is the residual recurrent network of its manual, trained by Adam and then L-BFGS-B. Of
+several starts, the one with the least training loss is kept.
 """
 
 import pickle

@@ -12,11 +12,11 @@ from sysid.datasets import Split
 from sysid.scores import Run, windows
 
 SETTINGS: dict[str, dict[str, Any]] = {
-    "unbalanced_disk": {"states": 2, "width": 16, "penalty": 1e-6, "adam": 0, "lbfgs": 1000, "starts": 1},
-    "cascaded_tanks": {"states": 3, "width": 8, "penalty": 1e-4, "adam": 1000, "lbfgs": 1000, "starts": 5},
+    "unbalanced_disk": {"states": 2, "width": 16, "penalty": 1e-6, "adam": 0, "lbfgs": 2000, "starts": 1},
+    "cascaded_tanks": {"states": 3, "width": 8, "penalty": 1e-4, "adam": 1000, "lbfgs": 1000, "starts": 1},
     "double_pendulum": {"length": 10, "width": 32, "penalty": 1e-5, "adam": 0, "lbfgs": 1000, "starts": 1},
 }
-"""For each data set, the best of those tried on a held-back part of its training files."""
+"""Of the tanks and the double pendulum, the best of a few tried on a held-back part of the training files."""
 GRID = 0.02
 """The step to which a log with a time column is interpolated, as the library needs even rows."""
 
