@@ -105,10 +105,10 @@ def _branch(a: Architecture, net: Network, member: int, x: Any, u: Any) -> Any:
 
     held = np.concatenate([u, np.zeros((a.sensors - 1) * a.inputs)])
     z = features = (a.encode(x, held) - net.center) / net.width
-    ends = [np.tanh(dense(layer, features)) for layer in net.encodings]
+    encoded = [np.tanh(dense(layer, features)) for layer in net.encodings]
+    first, second = encoded + [1.0, 0.0][len(encoded) :]
     for layer in net.hidden:
-        gate = np.tanh(dense(layer, z))
-        z = gate * (ends[0] - ends[1]) + ends[1] if ends else gate
+        z = np.tanh(dense(layer, z)) * (first - second) + second
     return dense(net.out, np.concatenate([z, features]) if net.hidden else features)
 
 
