@@ -1,6 +1,7 @@
 """Exported controllers and estimators, each in a loop of its own beside Python's."""
 
 import json
+import runpy
 from functools import cache
 from pathlib import Path
 
@@ -180,3 +181,13 @@ def test_the_command_picks_the_part(cli, cc, policies, tmp_path):
     ]:
         result = cli("export", source, "--out", tmp_path / "h.c", "--part", part)
         assert result.code == 2 and cause in result.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algo", ["svg", "pid"])
+def test_c_follows_python_for_ten_thousand_steps_on_the_heater(cc, monkeypatch, tmp_path_factory, algo):
+    benchmarks = Path(__file__).parents[2] / "benchmarks"
+    monkeypatch.syspath_prepend(benchmarks)
+    (folder := tmp_path_factory.getbasetemp() / "heater").mkdir(exist_ok=True)
+    found = runpy.run_path(str(benchmarks / "exported.py"))["measure"](algo, folder)["float64"]
+    assert max(found["gap"]) < 1e-4 and np.ptp(found["rows"][:, 2]) > 50

@@ -21,6 +21,7 @@ CHECKS = {
     "own_system": lambda v: abs(v["held"] - 55) < 0.1,
     "train_and_compare": lambda v: v["result"].summary["gap"]["relative"] < 0.01,
     "twin": lambda v: abs(v["earned"][0.02] - v["earned"][0.005]) < 1e-6 and v["steps"] > 30,
+    "two_fmus": lambda v: len(v["errors"]) == 2 and max(map(abs, v["errors"])) < 0.2,
     "uncertainty": lambda v: (
         v["ranks"]["all"] >= 0.7
         and v["metres"]["one model"][0] > 5 * v["metres"]["one model"][1]
@@ -30,7 +31,7 @@ CHECKS = {
 
 
 SCRIPTS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.stem.startswith("learn_"))
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.stem.startswith(("learn_", "two_fmus")))
     for path in sorted((ROOT / "examples").glob("*.py"))
 ]
 
