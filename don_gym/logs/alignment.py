@@ -59,7 +59,7 @@ def align(series: list[Series], request: Request, units: dict[str, str], notes: 
         values = {k: v if k in request.state else _filled(k, time, v, said) for k, v in base.values.items()}
     else:
         rows = np.flatnonzero(~np.isnan(base.values[busiest]) & ~np.isnan(time))
-        signals = {}
+        signals: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         for one in series:
             shifted = one.clock.seconds + float(one.clock.origin - base.clock.origin)
             signals |= {
@@ -201,7 +201,7 @@ def _take_turns(values: dict[str, np.ndarray], states: tuple[str, ...]) -> bool:
     inputs = np.array([rows_given for name, rows_given in given.items() if name not in states]).reshape(
         -1, read.shape[1]
     )
-    with_state, with_input = read.any(axis=0)[rows[0] : rows[-1]], inputs.any(axis=0)[rows[0] : rows[-1]]
+    with_state, with_input = (part[:, rows[0] : rows[-1]].any(axis=0) for part in (read, inputs))
     apart = 2 * (with_state & with_input).sum() < min(with_state.sum(), with_input.sum())
     together = (read & read[np.argmax(read.sum(axis=1))]).sum(axis=1)
     return bool(apart or (10 * together < read.sum(axis=1)).any())
@@ -264,7 +264,7 @@ def _joined(
     for time, _ in map(signals.__getitem__, states):
         grid = np.union1d(grid, time[np.abs(grid[_nearest(grid, time)] - time) > 0.75 * step])
 
-    found, moved, averaged = {}, [], []
+    found, moved, averaged = {}, [], list[str]()
     for key, (time, values) in signals.items():
         rows = _nearest(grid, time)
         on_row = np.abs(grid[rows] - time) <= _SAME_TIME * step

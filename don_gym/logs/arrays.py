@@ -24,7 +24,8 @@ def _source(name: str, shapes: Shapes, read: Callable[[int], Any], advice: str =
     check_size(name, columns=len(shapes))
     lengths = Counter(max(shape) for _, shape in shapes if shape and max(shape) == np.prod(shape) > 1)
     # Each label stands for an array, the axis along which its rows run, and one column or all.
-    labels, targets, matrices = [], [], {}
+    labels: list[str] = []
+    targets, matrices = [], {}
     for index, (label, shape) in enumerate(shapes):
         sizes = [size for size in shape if size != 1] or [1]
         axis = int(len(sizes) == 2 and (lengths[sizes[1]], sizes[1]) > (lengths[sizes[0]], sizes[0]))

@@ -124,10 +124,11 @@ def _by_shape(cells: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndar
         text = pa.concat_arrays(getattr(text, "chunks", [text]))
         offsets = np.frombuffer(text.buffers()[1], np.int32)[: len(text) + 1]
         data = np.frombuffer(text.buffers()[2] or b"", np.uint8)
-        zeroed = data - (data - 48) * (data - 48 < 10)
-        shapes = pa.Array.from_buffers(
-            pa.string(), len(text), [None, text.buffers()[1], pa.py_buffer(zeroed)]
-        )
+        zeroed = pa.py_buffer(data - (data - ord("0")) * (data - ord("0") < 10).view(np.uint8))
+        shapes = pa.Array.from_buffers(pa.string(), len(text), [None, text.buffers()[1], zeroed])
+        if shapes[1:].equals(shapes[:-1]):
+            yield shapes[0].as_py(), np.arange(start, start + len(text)), data, offsets[:-1].astype(np.intp)
+            continue
         shapes = shapes.dictionary_encode()
         for code, shape in enumerate(shapes.dictionary.to_pylist()):
             rows = np.flatnonzero(np.asarray(shapes.indices) == code)
@@ -157,15 +158,18 @@ def _fields(found: re.Match[str], data: np.ndarray, starts: np.ndarray) -> tuple
     """For the cells of one shape: the date's parts as one number, the nanoseconds, and which are valid."""
     parts = {name: text.casefold() for name, text in found.groupdict().items() if text}
 
-    def number(name: str) -> np.ndarray:
-        text, value = parts.get(name, "")[:9], np.zeros(len(starts), np.int32)
-        if text.strip("0"):
-            return value + _MONTH.get(text[:3], 99)
+    def number(name: str) -> Any:
+        text = parts.get(name, "")[:9]
+        if not text or text.strip("0"):
+            return _MONTH.get(text[:3], 99) if text else 0
+        digits, value = (
+            data[len(found.string[: found.start(name)].encode()) :],
+            np.zeros(len(starts), np.int32),
+        )
         for k in range(len(text)):
-            value = value * 10 + (
-                data[len(found.string[: found.start(name)].encode()) + k :].take(starts) - 48
-            )
-        return value.astype(np.int64)
+            value *= 10
+            value += digits[k:].take(starts, mode="clip") - ord("0")
+        return value
 
     hour, minute, second = number("h"), number("m"), number("s")
     valid = (second < 60) & ((minute < 60) | ("h" not in parts))
@@ -173,15 +177,13 @@ def _fields(found: re.Match[str], data: np.ndarray, starts: np.ndarray) -> tuple
     if "half" in parts:
         hour = np.where(hour > 12, hour, hour % 12 + 12 * (parts["half"] == "p"))
     ahead = (number("zh") * 60 + number("zm")) * (-1 if parts.get("sign") == "-" else 1)
-    minute += hour * 60 + number("days") * 1440 - ahead - 60 * _HOURS_AHEAD.get(parts.get("zone", "z"), 0)
-    nanos = (minute * 60 + second) * _NANO + number("f") * 10 ** max(0, 9 - len(parts.get("f", "")))
-    # A year of four digits is either the first part or the last.
+    ahead += 60 * _HOURS_AHEAD.get(parts.get("zone", "z"), 0)
+    seconds = ((np.int64(24) * number("days") + hour) * 60 + minute - ahead) * 60 + second
+    nanos = seconds * _NANO + number("f") * 10 ** max(0, 9 - len(parts.get("f", "")))
+    # The parts of a date are packed as one number, which is negative if the year comes first.
     a, b, c = number("a"), number("b"), number("c")
-    return (
-        (np.where(a > 99, -(a * 100 + np.minimum(c, 99)), c * 100 + a) * 100 + np.where(a > 99, -b, b)),
-        nanos,
-        valid,
-    )
+    year_first = len(parts.get("a", "")) > 2 and parts["a"].isdigit()
+    return -((a * 100 + np.minimum(c, 99)) * 100 + b) if year_first else (c * 100 + a) * 100 + b, nanos, valid
 
 
 def _orders(first: re.Match[str], form: str | None) -> list[str]:
@@ -204,7 +206,7 @@ def _days(
     column: Column, date: np.ndarray, nanos: np.ndarray, fine: np.ndarray, orders: list[str], need_day: bool
 ) -> tuple[np.ndarray, str]:
     """Each row's day since 1970, in the one order that can be right, and a note."""
-    codes, keys = pd.factorize(np.where(fine, date, date[np.argmax(fine)]))
+    codes, keys = pd.factorize(date if fine.all() else np.where(fine, date, date[np.argmax(fine)]))
     high, middle, low = np.abs(keys) // 10_000, np.abs(keys) // 100 % 100, np.abs(keys) % 100
     parts = np.where(keys < 0, [high, low, middle], [middle, low, high]).T.tolist()
 
@@ -274,4 +276,4 @@ def _past_midnight(column: Column, clock: Clock) -> Clock:
 
 def newest_first(steps: np.ndarray) -> bool:
     """Whether time falls from row to row as a rule."""
-    return np.count_nonzero(steps < 0) > max(1, 2 * np.count_nonzero(steps > 0))
+    return int(np.sum(steps < 0)) > max(1, 2 * int(np.sum(steps > 0)))

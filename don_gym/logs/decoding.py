@@ -23,7 +23,7 @@ Blocks = Callable[[], Generator[bytes, None, None]]
 """Reads from the start. Each block is whole lines that end in a line feed."""
 
 MAX_SHEET_TEXT_BYTES = 100_000_000
-_BLOCK = 1 << 19
+_BLOCK = MAX_LINE_BYTES  # so that a longer line cannot lie within one block
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,7 +42,8 @@ _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.
 def _unpacked(path: Path) -> Generator[bytes, None, None]:
     """The bytes, a block at a time. Too many are refused by the size stored, or by the rate of unpacking."""
     with ExitStack() as stack:
-        file = raw = stack.enter_context(path.open("rb"))
+        raw = stack.enter_context(path.open("rb"))
+        file: Any = raw
         start, packed = raw.read(8), path.stat().st_size
         if start.startswith(b"\x1f\x8b") and packed > 18:
             raw.seek(-4, 2)
@@ -58,7 +59,7 @@ def _unpacked(path: Path) -> Generator[bytes, None, None]:
                 names = listed([member.filename for member in members])
                 raise InputError(f"{path} is an archive of {names}. Unpack it, or save it as CSV or xlsx.")
             check_size(path, size=members[0].file_size)
-            file = stack.enter_context(archive.open(members[0]))  # type: ignore[assignment]
+            file = stack.enter_context(archive.open(members[0]))
         for mark, opener in _PACKED.items():
             file = stack.enter_context(opener(raw)) if start.startswith(mark) else file
         total = 0

@@ -12,6 +12,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -58,7 +59,7 @@ def open_text(path: Path, request: Request) -> Source:
     if expected_bytes(path) > columns.MAX_ROWS / 2 * np.mean([len(line) + 1 for line in lines[-20:]]):
         rows = -header.start
         for block in blocks():
-            check_size(path, rows := rows + np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+            check_size(path, rows := rows + int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)))
     advice = " The file is not UTF-8: if names look garbled, give --encoding." if guessed else ""
     return _source(str(path), "line", blocks, header, request, advice)
 
@@ -113,10 +114,11 @@ def _source(
             if not (i in exact and request.date_format):
                 types[i] = plain_type(cells, mark, exact=i in exact)
         try:
-            found, line = (body := _Body(name, place, header, request, types)).read(blocks, mark or ".")
-        except pa.ArrowInvalid:  # further down, a cell is no plain number
-            types = dict.fromkeys(wanted, pa.string())
-            found, line = (body := _Body(name, place, header, request, types)).read(blocks, ".")
+            body = _Body(name, place, header, request, types, hopeful=True)
+            found, line = body.read(blocks, mark or ".")
+        except pa.ArrowInvalid:  # further down, a cell or a line is not as plain as the first ones
+            body = _Body(name, place, header, request, dict.fromkeys(wanted, pa.string()), hopeful=False)
+            found, line = body.read(blocks, ".")
         source.notes[:] = [*said, *body.notes(line)]
         source.restarts[:] = [row for row in np.searchsorted(line, body.headers).tolist() if row < len(line)]
         context = {"sample": sample, "separator": header.separator if place == "line" else ""}
@@ -132,13 +134,17 @@ def _source(
 
 @dataclass
 class _Body:
-    """One pass over the lines below the header. The lists hold line numbers."""
+    """One pass over the lines below the header. The lists hold line numbers.
+
+    A ``hopeful`` pass takes short cuts, and raises ``ArrowInvalid`` where one fails.
+    """
 
     name: str
     place: str
     header: Header
     request: Request
     types: dict[int, pa.DataType]
+    hopeful: bool
     headers: list[int] = field(default_factory=list)
     empty: list[int] = field(default_factory=list)
     short: list[int] = field(default_factory=list)
@@ -153,7 +159,7 @@ class _Body:
         self.width = len(self.labels) if usual <= max(self.types) or self.separator == " " else usual
         self.points = any("." in c and is_number(c) for row in self.header.below.values() for c in row)
 
-    def read(self, blocks: Blocks, mark: str) -> tuple[dict[int, object], np.ndarray]:
+    def read(self, blocks: Blocks, mark: str) -> tuple[dict[int, Any], np.ndarray]:
         """The cells of each column asked for, and the line of each row."""
         parts: dict[int, list] = {i: [] for i in self.types}
         lines, first, rest, rows = [np.empty(0, np.int32)], 1, b"", 0
@@ -177,7 +183,7 @@ class _Body:
             :rows
         ]
 
-    def _parse(self, text: bytes, line: np.ndarray, mark: str) -> dict[int, object]:
+    def _parse(self, text: bytes, line: np.ndarray, mark: str) -> dict[int, Any]:
         names = [str(i) for i in range(self.width)]
         types = {names[i]: kind for i, kind in self.types.items()}
         table = pyarrow.csv.read_csv(
@@ -224,7 +230,7 @@ class _Body:
             if cells is not None and self._is_row(cells, first + i):
                 keep[i] = True
                 padded = (cells + [""] * self.width)[: self.width]
-                padded = [""] * self.width if first + i in self.closing and self._typed else padded
+                padded = [""] * self.width if first + i in self.closing and self.hopeful else padded
                 quoted = self.separator.join('"' + cell.replace('"', '""') + '"' for cell in padded)
                 pieces.append(f"{quoted}\n".encode())
         pieces.append(block[starts[done] : starts[used]])
@@ -232,33 +238,18 @@ class _Body:
             self.short += numbers[:used][(keep & ~odd)[:used]].tolist()
         return b"".join(pieces), numbers[:used][keep[:used]], used, block[starts[used] :]
 
-    @property
-    def _typed(self) -> bool:
-        return any(kind != pa.string() for kind in self.types.values())
-
     def _odd_lines(self, block: bytes) -> tuple[np.ndarray, np.ndarray]:
         """Where each line starts, and whether it may be anything but a plain row."""
         data = np.frombuffer(block, np.uint8)
         starts = np.append(0, np.flatnonzero(data == ord("\n")) + 1)
-        marks = np.flatnonzero(data == ord(self.separator))
         odd = np.zeros(len(starts) - 1, bool)
+        plain = self.hopeful and self.width <= len(self.labels) and b'"' not in block
+        if not plain or np.count_nonzero(data == ord(self.separator)) != len(odd) * (self.width - 1):
+            odd = self._odd_widths(data, starts)
 
         def flag(positions: np.ndarray) -> None:
             odd[np.searchsorted(starts, positions, "right") - 1] = True
 
-        if b'"' in block:  # quotes must pair up around whole cells, and hide the separators between them
-            quotes = np.flatnonzero(data == ord('"'))
-            edge = np.isin(np.arange(256), list(f'\n"{self.separator}'.encode()))
-            odd |= np.diff(np.searchsorted(quotes, starts)) % 2 == 1
-            quotes = quotes[~odd[np.searchsorted(starts, quotes, "right") - 1]] if odd.any() else quotes
-            flag(quotes[::2][~edge[data[quotes[::2] - 1]]])
-            flag(quotes[1::2][~edge[data[quotes[1::2] + 1]]])
-            marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
-        before = np.searchsorted(marks, starts)
-        odd |= np.diff(before) != self.width - 1
-        if (surplus := self.width - len(self.labels)) > 0:
-            rows = np.flatnonzero(~odd)
-            odd[rows] = starts[rows + 1] - 1 - marks[before[rows + 1] - surplus] != surplus
         for byte in (b"#", b"\0", b"\x1a"):
             if byte in block:
                 flag(np.flatnonzero(data == ord(byte)))
@@ -271,6 +262,24 @@ class _Body:
             label = re.escape(max((self.labels[i] for i in self.types), key=len).encode())
             flag(np.array([found.start() for found in re.finditer(label + rb"(?![\w.])", block)], int))
         return starts, odd
+
+    def _odd_widths(self, data: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Mark the lines that have an unusual number of cells, or quotes that do not enclose whole cells."""
+        marks, quotes = (np.flatnonzero(data == ord(byte)) for byte in (self.separator, '"'))
+        odd = np.zeros(len(starts) - 1, bool)
+        if len(quotes):
+            line = np.searchsorted(starts, quotes, "right") - 1
+            odd = np.bincount(line, minlength=len(odd)) % 2 == 1
+            quotes, line = quotes[~odd[line]], line[~odd[line]]
+            outside = data[quotes + np.resize([-1, 1], len(quotes))]
+            odd[line[~np.isin(outside, list(f'\n"{self.separator}'.encode()))]] = True
+            marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
+        before = np.searchsorted(marks, starts)
+        odd |= np.diff(before) != self.width - 1
+        if (surplus := self.width - len(self.labels)) > 0:  # the cells past the header's must be empty
+            rows = np.flatnonzero(~odd)
+            odd[rows] = starts[rows + 1] - 1 - marks[before[rows + 1] - surplus] != surplus
+        return odd
 
     def _cells(self, lines: Iterator[str], number: int) -> tuple[list[str] | None, int]:
         """The cells of the row that the first line starts, ``None`` for a comment, and the lines it takes."""
@@ -355,7 +364,7 @@ class _Body:
         while rows and line[rows - 1] in self.closing:
             rows -= 1
             self._tally("skipped", "closing line", f" ({shown(self.closing.pop(line[rows]))})", line[rows])
-        if self.closing and self._typed:
+        if self.closing and self.hopeful:
             raise pa.ArrowInvalid("words stand among the rows")
         if self.place != "line" or not self.short:
             return rows

@@ -111,7 +111,8 @@ def read_episodes(dataset: Any, request: Request) -> Transitions:
         spaces, notes = None, [f"{error} So no twin can be made of it."]
     flat_observation, flat_action = (_flat, _flat) if spaces is None else (space.flatten for space in spaces)
 
-    episodes, recorded, timed = [], set(), 0
+    episodes: list[tuple[np.ndarray, ...]] = []
+    recorded, timed = set(), 0
     for episode in (episode for episode in dataset.iterate_episodes() if len(episode.rewards)):
         infos = episode.infos or {}
         if dataset.env_spec is None and {"in_domain", "discount"} <= infos.keys():

@@ -133,7 +133,8 @@ def _search(lines: list[str], separator: str, wanted: Sequence[str], mentions: l
         return None
 
     chosen = [i for hits in matches(wanted, best.labels).values() for i in hits]
-    start, between = best.start, {}
+    start = best.start
+    between: dict[int, list[str]] = {}
     for row in (i for i in filled if i > best.row != best.start):
         if not marks[row] and (len(between) >= 4 or not _precedes_data(rows[row], chosen, best.labels)):
             break

@@ -228,7 +228,8 @@ def _with_stand_ins(table: Table, runs: list[slice]) -> np.ndarray:
 
 def to_transitions(tables: Sequence[Table], max_gap: float | None) -> Transitions:
     """The steps within the runs of all the tables."""
-    first, notes, units, runs = tables[0], [], {}, []
+    first, notes, runs = tables[0], [], []
+    units: dict[str, str] = {}
     names = (first.state_names, first.action_names, first.disturbance_names)
     for table in map(_bridged, tables):
         if names != (found := (table.state_names, table.action_names, table.disturbance_names)):

@@ -265,3 +265,10 @@ def test_units_that_differ_between_files_are_pointed_out(saved):
 def test_commented_out_row_is_pointed_out_without_a_time_column(saved):
     (note,) = read_log(saved("x,u\n1,0\n# 2,0\n3,0\n"), dt=1, state="x").notes
     assert "1 commented-out row" in note and "line 3" in note
+
+
+def test_a_long_and_a_short_line_do_not_cancel(saved):
+    rows = [f"{k},{k},0" for k in range(200)]
+    rows[100:102] = ["100,100", "101,101,0,5"]
+    with pytest.raises(InputError, match="line 103: 4 cells"):
+        read_log(saved("\n".join(["t,x,u", *rows])), time="t", state="x", action="u")
