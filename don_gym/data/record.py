@@ -103,6 +103,8 @@ class Record:
 
     def delayed(self, delays: np.ndarray) -> "Record":
         """With each input arriving late by its delay (m,). Before a run, it is taken to have been steady."""
+        if not delays.any():
+            return self
         inputs, begun = self.inputs.copy(), self.clock[self.runs[self.run_of, 0]]
         span, first = np.where(self.dt, self.dt, self.step), self.runs[self.run_of, 0]
         for i in np.flatnonzero(delays):

@@ -4,101 +4,110 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import rows_of
-from don_gym.fitting.field import Field, empty_field
-from don_gym.fitting.memory import dead_times, hidden_steps
+from don_gym.data.record import Record, rows_of
+from don_gym.fitting.field import Field
+from don_gym.fitting.memory import dead_times, hidden_steps, whitened, with_lag
 from don_gym.fitting.problem import Noise
-from don_gym.fitting.search import MARGIN, SHORT, Candidate, Search, better, simplest
+from don_gym.fitting.search import MARGIN, SHORT, USUAL, Candidate, Search, better, simplest
 from don_gym.fitting.training import Estimate, improve
 from don_gym.fitting.validation import evenly
 
 
-def regressed(search: Search, field: Field, delays: np.ndarray) -> Candidate:
+def regressed(search: Search, field: Field, record: Record, spans: np.ndarray) -> Estimate:
     """The linear field that least squares gives on single steps, of the readings or of a subspace's states."""
-    record, estimates, p, n = search.record.delayed(delays), [], len(search.moving), len(field.scale)
-    for fold in search.folds[: 1 if n > p else None]:
-        rows = rows_of(fold.train - np.array([0, 1]))
-        x, reached = record.filled[rows], record.filled[rows + 1]
-        if n > p:
-            rows, states = hidden_steps(record, fold.train, search.moving)
-            x, reached = np.pad(states, ((0, 0), (0, 0), (0, n)))[..., :n]
-        dt = record.dt[rows, None]
-        tau = (dt / field.longest) ** np.arange(field.terms) @ replace(field, stages=1).trunk.T
-        if field.shape.form == "increment":
-            tau, reached = tau * dt / record.step, (reached - x) / record.step
-        basis = (tau[:, :, None] * field.basis(x, record.inputs[rows])[:, None]).reshape(len(rows), -1)
-        noise = Noise.over(SHORT, np.mean(reached[:, :p] ** 2, axis=0) * record.step**2, n, record.step)
-        estimates.append(
-            Estimate(field.fitted_to(basis, reached), None if search.single else noise, caution=0.6)
-        )
-    estimates = [replace(e, caution=Estimate.caution) if search.single else e for e in estimates]
-    return search.judged(estimates * (len(search.folds) // len(estimates)), record, delays)
+    rows, p, n = rows_of(spans - np.array([0, 1])), len(search.moving), len(field.scale)
+    x, reached = record.filled[rows], record.filled[rows + 1]
+    if n > p:
+        rows, states = hidden_steps(record, spans, search.moving)
+        x, reached = np.pad(states, ((0, 0), (0, 0), (0, n)))[..., :n]
+    dt = record.dt[rows, None]
+    tau = (dt / field.longest) ** np.arange(field.terms) @ replace(field, stages=1).trunk.T
+    if field.shape.form == "increment":
+        tau, reached = tau * dt / record.step, (reached - x) / record.step
+    basis = (tau[:, :, None] * field.basis(x, record.inputs[rows])[:, None]).reshape(len(rows), -1)
+    field = field.fitted_to(basis, reached)
+    noise = Noise.over(SHORT, np.mean(reached[:, :p] ** 2, axis=0) * record.step**2, n, record.step)
+    return Estimate(field) if search.single else Estimate(field, noise, caution=0.6)
 
 
-def linear_model(search: Search, hidden: int = 0, delays: np.ndarray | None = None) -> Candidate:
-    """With so many hidden states, and these dead times (m,)."""
-    still, record = search.still, search.record
-    delays, steps = np.zeros(record.inputs.shape[1]) if delays is None else delays, record.dt[record.dt > 0]
-    shape, even = replace(still.shape, states=still.shape.states + hidden), np.ptp(steps) < 1e-6 * steps.max()
-    moving = np.concatenate([search.moving, np.ones(hidden, bool), np.ptp(record.inputs, axis=0) > 0])
-    limits = np.hstack([still.limits, np.outer([-np.inf, np.inf], np.ones(hidden))])
+def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
+    """Without hidden states, and with these dead times (m,)."""
+    still, shape, steps = search.still, search.still.shape, search.record.dt[search.record.dt > 0]
+    delays = np.zeros(search.record.inputs.shape[1]) if delays is None else delays
+    record, even = search.record.delayed(delays), np.ptp(steps) < 1e-6 * steps.max()
     longest = steps.max() if search.single or even else 1.3 * record.step
 
-    def blank(stages: int, terms: int) -> Field:
-        field = empty_field(shape, moving, limits, longest, terms)
-        return replace(field, stages=stages, scale=np.append(still.scale, np.ones(hidden)))
+    def first(field: Field) -> Candidate:
+        return search.judged([regressed(search, field, record, f.train) for f in search.folds], record, delays)
 
-    staged = blank(4 if search.single or longest > 0.1 else 2, 1)
+    staged = replace(still, longest=longest, stages=4 if search.single or longest > 0.1 else 2)
     terms = 1 if even or not search.single else 5 if len(steps) > 200 else 3
+    direct = replace(still, longest=longest, out=still.out.repeat(terms, axis=0))
     if shape.sensors > 1 or shape.form == "paper" or search.first_order(staged):
-        return regressed(search, blank(1, terms), delays)
-    found = search.begun(regressed(search, staged, delays), lambda e: e, 24)
+        return first(direct)
+    found = search.begun(first(staged), lambda e: e, 24)
     # A step that is long against the system's quickest motion may follow no vector field at all.
-    if record.step > 0.2 and not hidden:
-        return better(found, search.trained(regressed(search, blank(1, terms), delays), iterations=6), 0.1)
-    return found
+    return better(found, search.trained(first(direct), iterations=6), 0.1) if record.step > 0.2 else found
+
+
+def _fitted(search: Search, estimate: Estimate, record: Record) -> tuple[float, Estimate]:
+    """On rows from all over the log, with the logarithm of the error that is left."""
+    spans = evenly(record.runs, 3000)
+    for horizon in (SHORT, USUAL)[: 1 + (estimate.noise is not None and estimate.noise.horizon != SHORT)]:
+        estimate = improve(search.at_horizon(estimate, horizon), record, spans, search.budget(13), 0.02)
+    return np.inf if estimate.level is None else float(np.log(estimate.level[search.moving]).mean()), estimate
+
+
+def one_more_state(search: Search, last: Candidate) -> Candidate:
+    """The best of three starts: a subspace's states, and the last model's with a slow or a quick lag."""
+    old, record = last.estimates[0], last.record
+    assert old.noise is not None
+    fields = [with_lag(old.field, min(rate, 1 / record.step), search.rng) for rate in (0.5, 3.0)]
+    noise = old.noise._replace(process=np.append(old.noise.process, old.noise.process[-1]))
+    starts = [replace(old.changed(field), noise=noise) for field in fields]
+    starts.append(replace(regressed(search, fields[0], record, record.runs), noise=noise))
+    best = min((_fitted(search, start, record) for start in starts), key=lambda pair: pair[0])[1]
+    found = replace(last, estimates=[best] * len(search.folds))
+    white = whitened(best.field, search.points(found)[0], len(search.moving))
+    return search.trained(found, lambda e: e.changed(white), 12)
 
 
 def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
     """A model for each number of hidden states that may pay; then the same with dead time, if that may."""
 
-    def ladder(delays: np.ndarray | None) -> list[Candidate]:
-        found = [linear_model(search, 0, delays)]
+    def ladder(found: list[Candidate]) -> list[Candidate]:
         while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
-            found.append(linear_model(search, len(found), delays))
+            if search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
+                break
+            found.append(one_more_state(search, found[-1]))
         return found
 
-    prompt = ladder(None)
-    delays = dead_times(search.record, search.folds[0].train, search.moving) if most else np.zeros(0)
-    if not delays.any() or search.first_order(prompt[0].field):
+    prompt = ladder([linear_model(search)])
+    delays = dead_times(search.record, search.record.runs, search.moving) if len(prompt) > 1 else np.zeros(0)
+    if not delays.any():
         return [prompt]
-    late = ladder(delays)
     # The first guess takes a slow start for dead time, which a hidden state explains better.
-    order = min(max(1, late.index(simplest(late, MARGIN / 2))), len(late) - 1)
-    if not (refined := refined_delays(search, late[order])).any():
+    one = replace(search, folds=search.folds[:1])
+    tries = [one_more_state(one, linear_model(one, share * delays)) for share in (1, 0.7, 0.4)]
+    nearest = min(tries, key=lambda c: _fitted(search, search.at_horizon(c.estimates[0], SHORT), c.record)[0])
+    if not (delays := refined_delays(search, nearest)).any():
         return [prompt]
-    late = late if np.array_equal(refined, delays) else ladder(refined)
+    late = ladder([linear_model(search, delays)])
     lead = simplest(prompt).score - simplest(late).score
-    lead += MARGIN * (prompt.index(simplest(prompt)) - late.index(simplest(late)))
-    return [late] if lead > 4 * MARGIN else [prompt, late] if lead > 0 else [prompt]
+    lead += MARGIN * (prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1)
+    return [late] if lead > 10 * MARGIN else [prompt, late] if lead > 0 else [prompt]
 
 
 def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
-    """The dead times near a candidate's own under which it errs least on one fold's training rows."""
-    spans, step, delays = evenly(search.folds[0].train, 3000), search.record.step, candidate.delays
-    estimate = search.at_horizon(candidate.estimates[0], SHORT)
-
-    def level(delays: np.ndarray) -> tuple[float, Estimate]:
-        found = improve(estimate, search.record.delayed(delays), spans, 13)
-        return np.inf if found.level is None else float(np.log(found.level[search.moving]).mean()), found
-
-    best, estimate = level(delays)
+    """The dead times near a candidate's own under which it errs least."""
+    step, delays = search.record.step, candidate.delays
+    best, estimate = _fitted(search, search.at_horizon(candidate.estimates[0], SHORT), candidate.record)
     for i in np.flatnonzero(delays)[:4]:
-        move = max(step, delays[i] / 4)
+        move = max(step, delays[i] / 5)
         for _ in range(7):
-            for sign in (-1, 1) if move > step / 5 else ():
+            for sign in (-1, 1) if move > step / 3 else ():
                 trial = np.maximum(delays + sign * move * (np.arange(len(delays)) == i), 0)
-                if (found := level(trial))[0] < best - 1e-3:
+                if (found := _fitted(search, estimate, search.record.delayed(trial)))[0] < best - 5e-3:
                     (best, estimate), delays = found, trial
                     break
             else:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from don_gym.data.record import Record, rows_of
-from don_gym.fitting.field import Field, empty_field
+from don_gym.fitting.field import Field
 
 MOST_ROWS = 6000
 
@@ -112,25 +112,63 @@ def _pade(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return order * np.linalg.solve(root, a @ root), order * np.linalg.solve(root, b), zeros / poles[-1] @ root
 
 
+def _with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
+    """With more hidden states, whose ``rates`` (k, f + k) are linear in the new features.
+
+    ``reading`` (f + k, f) gives the old features as sums of the new ones.
+    """
+    (k, _), f, at = rates.shape, len(field.shown), field.shape.features - field.shape.inputs
+    out = np.vstack([np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]), np.pad(rates, ((0, 0), (0, field.width)))])
+    used = np.insert(field.wired.any(axis=0), [at] * k, True)
+    return replace(
+        field,
+        shape=replace(field.shape, states=field.shape.states + k),
+        out=out,
+        gate=reading @ field.gate,
+        first=reading @ field.first,
+        wired=np.outer(np.append(field.wired.any(axis=1), [True] * k), used),
+        shown=np.abs(reading) @ field.shown > 0,
+        scale=np.append(field.scale, np.ones(k)),
+        limits=np.hstack([field.limits, np.outer([-np.inf, np.inf], np.ones(k))]),
+    )
+
+
+def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
+    """With a hidden state that follows a random mix of the others and the inputs, as yet without effect."""
+    at, f = field.shape.features - field.shape.inputs, len(field.shown)
+    mix = rng.standard_normal(f) * field.wired[:, :-1].any(axis=0) * np.where(np.arange(f) < at, 0.4, 1)
+    mix[-1] = 0
+    rates = rate * np.insert(mix / (np.linalg.norm(mix) + 1e-300), at, -1.0)
+    return _with_states(field, rates[None], np.insert(np.eye(f), at, 0.0, axis=0))
+
+
+def whitened(field: Field, states: np.ndarray, p: int) -> Field:
+    """A linear field, with hidden states of unit spread that hold only what the p outputs do not show.
+
+    One that nearly repeats an output would need large weights to be told from it. ``states`` (N, n) are its own.
+    """
+    a, n = field.shape, len(field.scale)
+    shown, x = [i for i in a.plain if i < p], np.column_stack([states, np.full(len(states), 1 - a.mirror)])
+    share = _fit(x[:, [*shown, n]], x[:, p:n])
+    rest = x[:, p:n] - x[:, [*shown, n]] @ share
+    values, vectors = np.linalg.eigh(rest.T @ rest / len(rest))
+    root = vectors * np.sqrt(np.maximum(values, 1e-4)) @ vectors.T
+    out, seen, hidden = field.out.copy(), *([field.columns(i)[0] for i in group] for group in (shown, range(p, n)))
+    out[:, [*seen, -1]] += out[:, hidden] @ share.T
+    out[:, hidden] = out[:, hidden] @ root
+    out[p:] = np.linalg.solve(root, out[p:] - share[:-1].T @ out[shown])
+    return replace(field, out=out)
+
+
 def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
     """A field that was fitted to delayed inputs, with ``order`` more hidden states to delay each itself."""
-    late, (a, b, c), old = np.flatnonzero(delays), _pade(order), field.shape
-    n, extra, m = old.states, order * len(late), old.inputs
-    shape, at = replace(old, states=n + extra), old.features - m
-    limits = np.hstack([field.limits, np.outer([-np.inf, np.inf], np.ones(extra))])
-    rates = np.zeros((extra, shape.features + 1 + field.width))
-    # The old features, as sums of the new ones.
-    reading = np.insert(np.eye(old.features + 1), [at] * extra, 0.0, axis=0)
+    late, (a, b, c), f = np.flatnonzero(delays), _pade(order), len(field.shown)
+    extra, at = order * len(late), field.shape.features - field.shape.inputs
+    rates, reading = np.zeros((extra, f + extra)), np.insert(np.eye(f), [at] * extra, 0.0, axis=0)
     for j, i in enumerate(late):
-        line = slice(at + j * order, at + (j + 1) * order)
-        reading[:, at + i], reading[line, at + i] = 0.0, c
-        rates[j * order : (j + 1) * order, line] = a / delays[i]
-        rates[j * order : (j + 1) * order, at + extra + i] = b / delays[i]
-    f = old.features + 1
-    out = np.vstack([np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]), rates])
+        line = np.arange(j * order, (j + 1) * order)
+        reading[:, at + i], reading[at + line, at + i] = 0.0, c
+        rates[line[:, None], at + line], rates[line, at + extra + i] = a / delays[i], b / delays[i]
     quickest = np.abs(np.linalg.eigvals(a)).max() / delays[late].min()
     longest = field.longest / np.ceil(field.longest * quickest / 1.8)
-    blank = empty_field(shape, np.ones(n + extra + m, bool), limits, longest, 1)
-    wired = blank.wired & np.append(field.wired.any(axis=1), np.ones(extra, bool))[:, None]
-    inner = {"gate": reading @ field.gate, "first": reading @ field.first, "deeper": field.deeper}
-    return replace(blank, out=out, wired=wired, shown=np.abs(reading) @ field.shown > 0, stages=4, **inner)
+    return replace(_with_states(field, rates, reading), stages=4, longest=longest)

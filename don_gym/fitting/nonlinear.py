@@ -63,14 +63,18 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
     # What a linear model needs says only roughly how many states a nonlinear one does.
     width, tried = min(room, max(8, n)), dict[Candidate, Candidate]()
     for ladder in ladders:
-        waiting = [ladder.index(simplest(ladder, 3 * MARGIN))]
+        waiting, delays = [ladder.index(simplest(ladder, 3 * MARGIN))], ladder[0].delays
         while waiting:
             if 0 <= (order := waiting.pop()) < len(ladder) and ladder[order] not in tried:
-                found = tried[ladder[order]] = _scout(search, ladder[order], width)
+                found = _scout(search, _late(search, ladder[order], delays), width)
+                # What a linear model cannot explain blurs its dead times.
+                if delays.any() and order and not np.array_equal(finer := refined_delays(search, found), delays):
+                    found, delays = search.trained(_late(search, found, finer), iterations=18), finer
+                tried[ladder[order]] = found
                 if found is simplest(tried[linear] for linear in ladder if linear in tried):
                     waiting += [order - 1, order + 1]
     best = simplest(tried.values())
-    start = next(linear for linear, found in tried.items() if found is best)
+    start = _late(search, next(linear for linear, found in tried.items() if found is best), best.delays)
     if search.symmetric and not start.field.shape.mirror and start.field.shape.form == "increment":
         best = (
             better(best, _scout(search, start, width, mirror=True), MARGIN / 2) if search.rows > 60 else best
@@ -88,6 +92,10 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
         if best.score > before.score - (2 * MARGIN if best.error > 1e-3 else 0.5):
             break
     return _polished(search, best)
+
+
+def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate:
+    return replace(candidate, record=search.record.delayed(delays), delays=delays)
 
 
 def _widened(search: Search, width: int, depth: int, estimate: Estimate) -> Estimate:
@@ -114,10 +122,6 @@ def _tuned(search: Search, best: Candidate) -> Candidate:
     def times(factor: float) -> partial[Estimate]:
         return partial(lambda e: replace(e, caution=e.caution * factor))
 
-    if best.delays.any() and not np.array_equal(delays := refined_delays(search, best), best.delays):
-        best = better(
-            best, search.trained(replace(best, record=search.record.delayed(delays), delays=delays)), 0
-        )
     best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
     best = search.at_best_horizon(best)
     if not is_wide(replace(best.field, gated=True)):

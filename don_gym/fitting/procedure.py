@@ -107,9 +107,9 @@ def _history(prepared: Prepared, history: int | str | None) -> int:
 def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -> Search:
     record, rng, s = prepared.record, np.random.default_rng(settings.seed), settings
     # Few data need several folds to tell a gain from luck, and can afford them.
-    size = min(len(record), 4000) * (record.outputs.shape[1] + 1) ** 1.5
+    size = min(len(record), 6000) * (record.outputs.shape[1] + 1) ** 1.5
     count = int(
-        np.clip(2000 // size if prepared.single else max(30_000 // size, 1 + (size < 60_000)), 1, FOLDS)
+        np.clip(2000 // size if prepared.single else max(25_000 // size, 1 + (size < 60_000 and len(record) < 10_000)), 1, FOLDS)
     )
     count = min(count, 1 + (s.iterations or 99) // 10, 1 if prepared.single and s.width else FOLDS)
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
@@ -186,8 +186,7 @@ def _members(search: Search, best: Candidate, count: int) -> list[Estimate]:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
             return improve_wide(estimate, record, spans, max(200, lead.steps // 8), 5e-4, rng)
-        whole = replace(search, folds=[Fold(spans, search.folds[0].windows)])
-        return regressed(whole, field, best.delays).estimates[0]
+        return regressed(search, field, record, spans)
 
     if field.kind != "network":
         # With nothing random in them, members can only differ in their data.

@@ -49,8 +49,8 @@ def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candi
 
 
 def simplest(candidates: Iterable[Candidate], margin: float = 1.5 * MARGIN) -> Candidate:
-    """The best, when each state and a dead time must save the ``margin``."""
-    return min(candidates, key=lambda c: c.score + margin * (len(c.field.scale) + c.delays.any()))
+    """The best, when each state and each dead time must save the ``margin``."""
+    return min(candidates, key=lambda c: c.score + margin * (len(c.field.scale) + np.count_nonzero(c.delays)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ ROUND = 6
 MOST_WEIGHTS = 1100
 """For the second-order optimiser, whose cost grows with their cube."""
 MOST_PIECES = 16
-WORK = 4e7
+WORK = 1.5e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
 
 
@@ -58,10 +58,9 @@ def cost_per_row(field: Field, record: Record) -> float:
 
 def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.ndarray:
     """As much of the ``spans`` as it takes to judge a field of this size."""
-    rows = max(
-        WORK / cost_per_row(field, record), (8 if single else 20) * field.free.sum() / record.outputs.shape[1]
-    )
-    return spans[: int(max(rows, 1000))] if single else evenly(spans, int(max(rows, 3000)))
+    needed = (8 if single else 20) * field.free.sum() / record.outputs.shape[1]
+    rows = int(max(needed, np.clip(WORK / cost_per_row(field, record), 1000 if single else 3000, 6000)))
+    return spans[:rows] if single else evenly(spans, rows)
 
 
 def finer(field: Field, record: Record) -> Field | None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
+from don_gym.fitting.field import empty_field
 from don_gym.fitting.inspection import varies
-from don_gym.fitting.linear import linear_model, linear_orders
+from don_gym.fitting.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.search import Candidate, Search, simplest
 from don_gym.fitting.structure import rate_pairs
@@ -40,9 +41,11 @@ def judge(
         return held_out | {"found": found, "warnings": warnings + _gaps(prepared)}
     assert linear is not None
     if prepared.shape.angles:  # the baseline gets no sines and cosines
-        plain = replace(search.still, shape=replace(search.still.shape, angles=(), periods=()))
-        hidden = len(linear.field.scale) - p
-        linear = linear_model(replace(search, still=plain), hidden, linear.delays)
+        plain, still = replace(search.still.shape, angles=(), periods=()), search.still
+        still = replace(empty_field(plain, prepared.units.moving, still.limits, 1.0, 1), scale=still.scale)
+        states, linear = len(linear.field.scale), linear_model(replace(search, still=still), linear.delays)
+        while len(linear.field.scale) < states:
+            linear = one_more_state(search, linear)
     # These errors are on the log's own rows, not on the averaged ones.
     whole, kept = prepared.whole, prepared.whole.every(prepared.stride)
     windows = [
