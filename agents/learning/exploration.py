@@ -91,7 +91,11 @@ class Explorer:
         batch, rng, out = self._batch, self._rng, self._batch.outcome()
         tried = _held_values(rng, (self._length, CANDIDATES, self._actor.actions), self._length)
         tried *= rng.uniform(0.1, 1, (CANDIDATES, 1))
-        batch.reset(out, [int(rng.integers(2**31))] * CANDIDATES, self._true_env.recorder.state)
+        batch.reset(
+            out,
+            [int(rng.integers(2**31))] * CANDIDATES,
+            self._true_env.state_of(self._true_env.recorder.state),
+        )
         novelty, earned, live = np.zeros(CANDIDATES), np.zeros(CANDIDATES), np.ones(CANDIDATES, bool)
         for disturbance in tried:
             action = self._actor.act(batch.read(out)[0], None) + disturbance

@@ -119,7 +119,7 @@ def learn(
 def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]:
     """Each round's policy. The last round keeps some steps for a trial of its policy, undisturbed."""
     true_env, steps, seed, size = budget.true_env, budget.steps, budget.seed, budget.total / rounds
-    trainer = Trainer(settings, rounds, true_env.angles, seed)
+    trainer = Trainer(settings, rounds, seed)
     act = RandomExplorer(true_env, np.random.default_rng([seed, 0])).act
     model, trust, setup = None, None, None
     curve: list[dict[str, Any]] = []
@@ -142,14 +142,14 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         before, (data, model, setup) = model, refit(model)
         error, share = fresh_error(before, data[begin:]) if before and len(data) > begin else (None, None)
         trust = trust_in(model, data, error, trust)
-        actor = trainer.train(setup, data, trust)
+        actor = trainer.train(setup, data, trust, true_env.angles)
 
         history: dict[str, Any] = {"seed": seed, "trial": None, "warnings": []}
         if left:
             how = {"noise_share": trainer.noise_share, "curiosity": left / rounds, "trusted": trust.horizon}
             act = Explorer(true_env, setup, actor, data, np.random.default_rng([seed, number]), **how).act
         elif tried := budget.spend(budget.total, partial(_undisturbed, true_env, actor), np.inf):
-            history["trial"] = trial = judge_trial(setup, actor, tried)
+            history["trial"] = trial = judge_trial(setup, actor, tried, true_env.state_of)
             history["warnings"] = [] if trial["agree"] else [f"{trial_in_words(trial)} {_ADVICE}"]
             _, model, setup = refit(model)
         promised, new = promised_return(setup, actor, 8 if left else 64), steps[begin:] or steps
@@ -169,7 +169,7 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
 
 
 def _network_size(states: int, true_steps: int) -> dict[str, Any]:
-    """Arguments of ``fit``. Its own search for a size is more accurate, but too slow to repeat on much data."""
+    """Arguments of ``fit``. Its search for a size is more accurate, but too slow to repeat on much data."""
     if states <= 4 or states * true_steps <= 10_000:
         return {}
     return {"width": 64 if true_steps <= 5000 else 128, "depth": 3}

@@ -47,7 +47,6 @@ class Formulas(NamedTuple):
     """A task that is known. ``quadrature`` holds the nodes and the weights of a step's integral."""
 
     reward: Program
-    observe: Program
     terminated: Program | None
     quadrature: tuple[tuple[float, ...], ...]
 
@@ -78,6 +77,8 @@ class Simulator:
     discount_rate: Any
     architecture: Architecture = _static()
     formulas: Formulas | None = _static()
+    observation: Program | None = _static()
+    """Of the state, unless the two are the same."""
     angles: tuple[int, ...] = _static()
     choices: tuple[tuple[int, int], ...] = _static()
     """The columns of each discrete choice."""
@@ -86,7 +87,7 @@ class Simulator:
 
     def observe(self, x: Any, dt: Any, xp: Any = jnp) -> Any:
         """What the actor sees before a step of ``dt`` (B,)."""
-        seen = xp.clip(self.formulas.observe(x, xp=xp), *self.observation_limits) if self.formulas else x
+        seen = xp.clip(self.observation(x, xp=xp), *self.observation_limits) if self.observation else x
         return xp.concatenate([seen, dt[:, None]], axis=-1) if self.observe_dt else seen
 
     def features(self, x: Any, xp: Any = jnp) -> Any:
@@ -182,7 +183,7 @@ def simulator_of(
         task = {"reward": comparison_widths(rules.reward, x, u)}
         task |= {"ends": comparison_widths(rules.terminated, x)} if rules.terminated else {}
         quadrature = tuple(map(tuple, setup.quadrature().tolist()))
-        formulas = Formulas(rules.reward, rules.observe, rules.terminated, quadrature)
+        formulas = Formulas(rules.reward, rules.terminated, quadrature)
         region = np.stack([states.mean(axis=0), 15 * spread_of(states)])  # formulas hold everywhere
     region[1, model.periods > 0] = np.inf
     scale = rewards.std() + clock.switch_cost + bool(rules.terminated) * abs(rewards.mean())
@@ -203,6 +204,7 @@ def simulator_of(
         discount_rate=discount_rate,
         architecture=model.architecture,
         formulas=formulas,
+        observation=rules.original.observe if rules.learned and rules.original else rules.observe,
         angles=angles,
         choices=rules.original.actions.choices if rules.original else (),
         agent_dt=clock.agent_dt,

@@ -26,10 +26,11 @@ from don_gym.data.transitions import Transitions
 from don_gym.envs.setup import Setup
 from don_gym.errors import InputError, positive, unknown, whole
 
-UPDATES, FEWEST_UPDATES = 120, 1200
+UPDATES, FEWEST_UPDATES = 120, 2000
 """By default: in a round, and in a whole run."""
 TRACE_STEPS = 10, 30
 """The range of 1 / (1 - λ) for TD(λ), which follows the trust in the model. λ decays with time."""
+LOOKAHEAD_STEPS = 50, 1000
 _POOL = 8192
 
 
@@ -79,26 +80,28 @@ class Trainer:
         noise_share: how much of the first noise on actions is left. A policy of gentle actions gets less.
     """
 
-    def __init__(self, settings: Settings, rounds: int, angles: tuple[int, ...], seed: int) -> None:
-        self._settings, self._rounds, self._angles = settings, rounds, angles
+    def __init__(self, settings: Settings, rounds: int, seed: int) -> None:
+        self._settings, self._rounds = settings, rounds
         self._rng, self._done = np.random.default_rng([seed, 3]), 0
         self._last: tuple[Learner, Units] | None = None
         self.noise_share = 1.0
 
-    def train(self, setup: Setup, data: Transitions, trust: Trust) -> Actor:
+    def train(self, setup: Setup, data: Transitions, trust: Trust, angles: tuple[int, ...]) -> Actor:
         """One round's updates. ``data`` are all the true steps so far."""
         settings, clock, rng = self._settings, setup.clock, self._rng
-        half = np.clip(bounded(setup).clock.horizon / 2, 50 * clock.typical, 1000 * clock.typical)
-        discount_rate = clock.discount_rate + 1 / (settings.lookahead or half)
+        discount_rate = clock.discount_rate + 1 / (settings.lookahead or self._lookahead(setup, data))
         states = _start_states(setup, data, rng)
-        simulator = simulator_of(setup, data, states, self._angles, discount_rate, rng)
+        simulator = simulator_of(setup, data, states, angles, discount_rate, rng)
         # A step that an episode's end cut short is not one that the clock chooses.
         dts = np.clip(data.dt, 0 if clock.function else clock.low, None).astype(np.float32)
         seen = simulator.observe(states, rng.choice(dts, len(states)), np)
+        share = 0.3 if setup.rules.learned else 1.0
         units = Units(
-            observation=_center_and_scale(seen),
-            features=_center_and_scale(simulator.features(states, np)),
-            spread=np.where(np.isin(range(states.shape[1]), self._angles), 1.0, spread_of(states)),
+            observation=_center_and_scale(seen, share),
+            features=_center_and_scale(simulator.features(states, np), share),
+            spread=np.minimum(
+                spread_of(states), np.where(np.isin(range(states.shape[1]), angles), 1, np.inf)
+            ),
             trace_rate=1 / (np.clip(trust.horizon, *TRACE_STEPS) * clock.typical),
         )
         learner = self._learner(setup, simulator, units, data)
@@ -123,6 +126,13 @@ class Trainer:
         effort = np.sqrt(np.mean(actor.act(seen[: _POOL // 2], None) ** 2))
         self.noise_share = float(np.clip(2 * effort, max(0.1, 1 - 2 * self._done / self._rounds), 1))
         return actor
+
+    def _lookahead(self, setup: Setup, data: Transitions) -> float:
+        """Half an episode. Where staying alive pays, it starts short, or the policy never dares to move."""
+        shortest, longest = np.array(LOOKAHEAD_STEPS) * setup.clock.typical
+        half = np.clip(bounded(setup).clock.horizon / 2, shortest, longest)
+        risky = setup.rules.terminated and data.reward is not None and data.reward.mean() > 0
+        return float(shortest * (half / shortest) ** ((self._done + 1) / self._rounds) if risky else half)
 
     def _learner(self, setup: Setup, simulator: Simulator, units: Units, data: Transitions) -> Learner:
         """The last round's networks in the new units, or new ones."""
@@ -182,8 +192,10 @@ def _single(tree: Any) -> Any:
     return jax.tree.map(lambda array: np.asarray(array, np.float32), tree)
 
 
-def _center_and_scale(values: np.ndarray) -> np.ndarray:
-    return np.stack([values.mean(axis=0), spread_of(values)])
+def _center_and_scale(values: np.ndarray, share: float) -> np.ndarray:
+    """Of ``values`` at the start states. The scale is that of the newest, but at least a share of all."""
+    newest = values[: _POOL // 2]
+    return np.stack([values.mean(axis=0), np.maximum(newest.std(axis=0), share * spread_of(values))])
 
 
 def _network(sizes: list[int], rng: np.random.Generator) -> Layers:

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from don_gym.agents.learning.circles import Circles
 from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.original import Original
@@ -59,6 +60,7 @@ class TrueEnv:
         self.angles = tuple(task.angles if task else self._own.model.angles if self._own else ())
         self.rules = self._checked_rules(task) if task else self._own and self._own.rules
         self._starts = recorder.sample_starts(_FREE_RESETS * recorder.resets_are_free, seed)
+        self._circles: Circles | None = None
         self.most_true_steps = recorder.stack.repeats
         """That one step can take."""
 
@@ -112,6 +114,10 @@ class TrueEnv:
         """The current one, flat."""
         return finite("The env's observation", self.spaces.observations.flatten(self.recorder.observation))
 
+    def state_of(self, recorded: Any) -> np.ndarray:
+        """The model's state for a recorded one."""
+        return self._circles.state(recorded) if self._circles else np.asarray(recorded)
+
     def step(self, action: np.ndarray) -> Step:
         """Take one step with a unit action."""
         step = self.recorder.step(self.spaces.from_unit(action))
@@ -127,7 +133,11 @@ class TrueEnv:
     def transitions(self, steps: Sequence[Step]) -> Transitions:
         """``steps`` in the form that models are fitted to."""
         if self.rules is None:
-            return self.recorder.transitions(steps, self._starts)
+            data = self.recorder.transitions(steps, self._starts)
+            if self._circles is None:  # decided once, so that the model can be continued
+                self._circles = Circles.found_in(data)
+                self.angles = self._circles.angles
+            return self._circles.applied_to(data)
         state, inputs, dt, reached, *_ = zip(*steps, strict=True)
         names: dict[str, Any] = {"state_names": self.state_names, "action_names": self.action_names}
         return Transitions(state, inputs, dt, reached, limits=self.rules.state_limits, **names)

@@ -1,6 +1,6 @@
 """How far the model can be trusted, and whether what it promises for a policy comes true."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,7 +76,9 @@ def promised_return(setup: Setup, actor: Actor, episodes: int = 32) -> float:
     return float(run_episodes(setup, policy, episodes, VALIDATION_SEED).returns.mean())
 
 
-def judge_trial(setup: Setup, actor: Actor, steps: Sequence[Step]) -> dict[str, Any]:
+def judge_trial(
+    setup: Setup, actor: Actor, steps: Sequence[Step], state_of: Callable[[Any], np.ndarray]
+) -> dict[str, Any]:
     """What the undisturbed policy earned in ``steps``, and what the model promises from the same starts.
 
     Both are means over the episodes. One that the budget cut short is as short on the model, and counts only
@@ -90,7 +92,7 @@ def judge_trial(setup: Setup, actor: Actor, steps: Sequence[Step]) -> dict[str, 
         # The model's episode may last as long as the true one could have.
         allowed = sum(step.dt for step in steps[start : None if last.terminated else stop])
         allowed = min(allowed, bounded(setup).clock.horizon) if last.terminated else allowed
-        rules = replace(setup.rules, starts=np.array([[steps[start].state] * 2]))
+        rules = replace(setup.rules, starts=np.array([[state_of(steps[start].state)] * 2]))
         same = replace(setup, rules=rules, clock=replace(setup.clock, horizon=allowed))
         reward *= np.exp(-setup.clock.discount_rate * (np.cumsum(dt) - dt))
         ended = last.terminated or last.truncated
