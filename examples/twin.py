@@ -29,9 +29,8 @@ for dt in (0.02, 0.005):
     print(f"With dt = {dt} s the pole fell after {steps} steps, which earned {earned[dt]:.2f}.")
 
 # Training sees the twin alone, and the policy then runs on CartPole-v1 as it is.
-policy = agents.train(
-    "DeepONet-v0", "ppo", env_kwargs={"model": model}, steps=100 if options.quick else 150_000
-)
+budget = {"steps": 64, "n_envs": 1, "batch_size": 64} if options.quick else {"steps": 150_000}
+policy = agents.train("DeepONet-v0", "ppo", env_kwargs={"model": model}, **budget)
 result = agents.compare(policy, "CartPole-v1", episodes=3 if options.quick else 30)
 print(result)
 if not options.quick:

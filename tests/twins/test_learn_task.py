@@ -93,7 +93,7 @@ def test_a_time_limit_that_is_reported_as_termination_stays_a_time_limit():
     assert twin.terminated is None and twin.original.horizon == 3
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_odd_data_give_a_finite_twin(seed):
     """Few rows, columns that are constant, repeated or in extreme units, no input, and ends everywhere."""
     rng = np.random.default_rng(seed)

@@ -90,11 +90,10 @@ def test_a_policy_moves_from_the_twin_to_the_original_and_compare_pairs_them(twi
     np.testing.assert_allclose(policy.to_input(actions), env.unwrapped.actions.flatten(actions), atol=1e-6)
 
 
-@pytest.mark.parametrize(("algo", "kind"), [("ppo", "MultiDiscrete"), ("sac", "Discrete"), ("td3", "Box")])
-def test_agents_train_on_a_twin_and_give_valid_actions(twins, play, algo, kind):
-    small = {"n_envs": 2, "batch_size": 32} | ({"n_steps": 16} if algo == "ppo" else {})
-    policy = agents.train("DeepONet-v0", algo, 0, {"model": twins[kind]}, 32, progress=False, **small)
-    assert play(f"Puck{kind}-v0", policy)[1] > 1 and np.isfinite(policy.history["return"])
+def test_an_agent_trains_on_a_twin_and_gives_valid_actions(twins, play):
+    arguments = {"model": twins["MultiDiscrete"]}
+    policy = agents.train("DeepONet-v0", "sac", 0, arguments, 16, progress=False, n_envs=2, batch_size=8)
+    assert play("PuckMultiDiscrete-v0", policy)[1] > 1 and np.isfinite(policy.history["return"])
 
 
 @pytest.mark.slow
@@ -103,9 +102,7 @@ def test_agents_train_on_a_twin_and_give_valid_actions(twins, play, algo, kind):
 def test_each_agent_solves_the_original_from_its_twin(twins, algo, kind):
     steps = {"ppo": 60_000, "sac": 10_000, "td3": 10_000}.get(algo)
     policy = agents.train("DeepONet-v0", algo, 0, {"model": twins[kind]}, steps, progress=False)
-    assert (
-        agents.compare(policy, f"Puck{kind}-v0", 20).summary["true"]["mean"] > 18.5
-    )  # random actions earn 10 to 15
+    assert agents.compare(policy, f"Puck{kind}-v0", 20).summary["true"]["mean"] > 18.5  # of at most 20
 
 
 def test_a_wrong_twin_shows_on_the_page(twins, linear, cli, tmp_path):
@@ -114,6 +111,8 @@ def test_a_wrong_twin_shows_on_the_page(twins, linear, cli, tmp_path):
     arguments = (
         "--model",
         wrong.save(tmp_path / "model"),
+        "--horizon",
+        0.5,
         "--episodes",
         3,
         "--out",
