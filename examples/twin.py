@@ -15,7 +15,7 @@ options = parser.parse_args()
 
 # No formula is given: the reward, the termination, the starts and the time limit come with the steps.
 data = don_gym.collect("CartPole-v1", 150 if options.quick else 600)
-model = don_gym.fit(data, width=8, depth=1, iterations=2) if options.quick else don_gym.fit(data)
+model = don_gym.fit(data, iterations=3 if options.quick else None)
 
 # The twin has the same spaces, but takes any time step. Pushing right earns the same however time is cut.
 earned = {}
