@@ -28,12 +28,12 @@ DRIVER = """
 #include "heater.h"
 static heater_state state;
 void reset(void) { heater_reset(&state); }
-double step(double reading, double setpoint) {
+double control(double reading, double setpoint) {
     heater_real y = reading, r = setpoint, u = 0;
     return heater_step(&state, HEATER_DT, &y, &r, 0, &u, 0, 0, 0) ? -1 : u;
 }
 void replay(const double *rows, int count) {
-    for (int i = 0; i < count; ++i) step(rows[2 * i], rows[2 * i + 1]);
+    for (int i = 0; i < count; ++i) control(rows[2 * i], rows[2 * i + 1]);
 }
 """
 
@@ -74,9 +74,9 @@ def in_c(policy: Path, precision: str, folder: Path) -> dict[str, Any]:
         subprocess.run(line.split(), cwd=folder, check=True)
     found["flash_bytes"] = int(subprocess.check_output(["size", folder / "heater.o"]).split()[6])
     library = ctypes.CDLL(str(folder / "heater.so"))
-    library.step.argtypes, library.step.restype = [ctypes.c_double] * 2, ctypes.c_double
+    library.control.argtypes, library.control.restype = [ctypes.c_double] * 2, ctypes.c_double
     library.reset()
-    found["rows"] = closed_loop(lambda _, reading, setpoint: library.step(reading, setpoint))[0]
+    found["rows"] = closed_loop(lambda _, reading, setpoint: library.control(reading, setpoint))[0]
     given, began = found["rows"][:, :2].copy(), time.process_time()
     library.replay(given.ctypes, STEPS)
     return found | {"seconds": (time.process_time() - began) / STEPS}
