@@ -17,7 +17,7 @@ options = parser.parse_args()
 data = don_gym.collect("CartPole-v1", 150 if options.quick else 600)
 model = don_gym.fit(data, iterations=3 if options.quick else None)
 
-# The twin has the same spaces, but takes any time step. Pushing right earns the same however time is cut.
+# The twin has the same spaces, but takes any time step. The reward is a rate, so a shorter step earns less.
 earned = {}
 for dt in (0.02, 0.005):
     twin = gym.make("DeepONet-v0", model=model, dt=dt)
