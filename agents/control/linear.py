@@ -38,7 +38,7 @@ class Assessment(NamedTuple):
     """The root mean square of an action's change in a step, from sensor noise."""
 
     def cost(self, peak: float) -> np.ndarray:
-        """The logarithm of the error, plus penalties on chatter, fragility and a sensitivity above ``peak``."""
+        """The logarithm of the error, plus penalties on chatter, fragility and an Ms above ``peak``."""
         excess = np.log(np.maximum(np.maximum(self.peak / peak, self.fragility / FRAGILITY), 1))
         cost = np.log(self.error + 1e-12) + 10 * excess + self.chatter / CHATTER
         return np.where((self.growth < 1 + 1e-4) & (cost < 1e3), cost, 1e3 + np.log1p(self.growth))
