@@ -8,7 +8,7 @@ from don_gym.data.record import Record, rows_of
 from don_gym.fitting.field import Field
 from don_gym.fitting.memory import dead_times, hidden_steps, whitened, with_lag
 from don_gym.fitting.problem import Noise
-from don_gym.fitting.search import MARGIN, SHORT, USUAL, Candidate, Search, better, simplest
+from don_gym.fitting.search import MARGIN, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.training import Estimate, improve
 from don_gym.fitting.validation import evenly
 
@@ -38,7 +38,9 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     longest = steps.max() if search.single or even else 1.3 * record.step
 
     def first(field: Field) -> Candidate:
-        return search.judged([regressed(search, field, record, f.train) for f in search.folds], record, delays)
+        return search.judged(
+            [regressed(search, field, record, f.train) for f in search.folds], record, delays
+        )
 
     staged = replace(still, longest=longest, stages=4 if search.single or longest > 0.1 else 2)
     terms = 1 if even or not search.single else 5 if len(steps) > 200 else 3
@@ -50,10 +52,10 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     return better(found, search.trained(first(direct), iterations=6), 0.1) if record.step > 0.2 else found
 
 
-def _fitted(search: Search, estimate: Estimate, record: Record) -> tuple[float, Estimate]:
+def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float) -> tuple[float, Estimate]:
     """On rows from all over the log, with the logarithm of the error that is left."""
-    spans = evenly(record.runs, 3000)
-    for horizon in (SHORT, USUAL)[: 1 + (estimate.noise is not None and estimate.noise.horizon != SHORT)]:
+    spans = evenly(record.runs, 2000)
+    for horizon in horizons:
         estimate = improve(search.at_horizon(estimate, horizon), record, spans, search.budget(13), 0.02)
     return np.inf if estimate.level is None else float(np.log(estimate.level[search.moving]).mean()), estimate
 
@@ -66,10 +68,11 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
     noise = old.noise._replace(process=np.append(old.noise.process, old.noise.process[-1]))
     starts = [replace(old.changed(field), noise=noise) for field in fields]
     starts.append(replace(regressed(search, fields[0], record, record.runs), noise=noise))
-    best = min((_fitted(search, start, record) for start in starts), key=lambda pair: pair[0])[1]
+    best = min((_fitted(search, start, record, SHORT) for start in starts), key=lambda pair: pair[0])[1]
+    horizon = old.noise.horizon
     found = replace(last, estimates=[best] * len(search.folds))
     white = whitened(best.field, search.points(found)[0], len(search.moving))
-    return search.trained(found, lambda e: e.changed(white), 12)
+    return search.trained(found, lambda e: search.at_horizon(e.changed(white), horizon), 12)
 
 
 def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
@@ -89,25 +92,27 @@ def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
     # The first guess takes a slow start for dead time, which a hidden state explains better.
     one = replace(search, folds=search.folds[:1])
     tries = [one_more_state(one, linear_model(one, share * delays)) for share in (1, 0.7, 0.4)]
-    nearest = min(tries, key=lambda c: _fitted(search, search.at_horizon(c.estimates[0], SHORT), c.record)[0])
+    nearest = min(tries, key=lambda c: _fitted(search, c.estimates[0], c.record, 0)[0])
     if not (delays := refined_delays(search, nearest)).any():
         return [prompt]
     late = ladder([linear_model(search, delays)])
     lead = simplest(prompt).score - simplest(late).score
-    lead += MARGIN * (prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1)
+    lead += MARGIN * (
+        prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1
+    )
     return [late] if lead > 10 * MARGIN else [prompt, late] if lead > 0 else [prompt]
 
 
 def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
     """The dead times near a candidate's own under which it errs least."""
     step, delays = search.record.step, candidate.delays
-    best, estimate = _fitted(search, search.at_horizon(candidate.estimates[0], SHORT), candidate.record)
+    best, estimate = _fitted(search, candidate.estimates[0], candidate.record, 0)
     for i in np.flatnonzero(delays)[:4]:
         move = max(step, delays[i] / 5)
         for _ in range(7):
             for sign in (-1, 1) if move > step / 3 else ():
                 trial = np.maximum(delays + sign * move * (np.arange(len(delays)) == i), 0)
-                if (found := _fitted(search, estimate, search.record.delayed(trial)))[0] < best - 5e-3:
+                if (found := _fitted(search, estimate, search.record.delayed(trial), 0))[0] < best - 5e-3:
                     (best, estimate), delays = found, trial
                     break
             else:

@@ -118,7 +118,12 @@ def _with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
     ``reading`` (f + k, f) gives the old features as sums of the new ones.
     """
     (k, _), f, at = rates.shape, len(field.shown), field.shape.features - field.shape.inputs
-    out = np.vstack([np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]), np.pad(rates, ((0, 0), (0, field.width)))])
+    out = np.vstack(
+        [
+            np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]),
+            np.pad(rates, ((0, 0), (0, field.width))),
+        ]
+    )
     used = np.insert(field.wired.any(axis=0), [at] * k, True)
     return replace(
         field,
@@ -153,7 +158,10 @@ def whitened(field: Field, states: np.ndarray, p: int) -> Field:
     rest = x[:, p:n] - x[:, [*shown, n]] @ share
     values, vectors = np.linalg.eigh(rest.T @ rest / len(rest))
     root = vectors * np.sqrt(np.maximum(values, 1e-4)) @ vectors.T
-    out, seen, hidden = field.out.copy(), *([field.columns(i)[0] for i in group] for group in (shown, range(p, n)))
+    out, seen, hidden = (
+        field.out.copy(),
+        *([field.columns(i)[0] for i in group] for group in (shown, range(p, n))),
+    )
     out[:, [*seen, -1]] += out[:, hidden] @ share.T
     out[:, hidden] = out[:, hidden] @ root
     out[p:] = np.linalg.solve(root, out[p:] - share[:-1].T @ out[shown])

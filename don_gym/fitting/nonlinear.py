@@ -13,7 +13,7 @@ from don_gym.fitting.training import MOST_WEIGHTS, Estimate, is_wide
 
 EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
-CAUTION = 1.5
+CAUTION = 1.0
 """With which a log's network starts."""
 
 
@@ -68,7 +68,11 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
             if 0 <= (order := waiting.pop()) < len(ladder) and ladder[order] not in tried:
                 found = _scout(search, _late(search, ladder[order], delays), width)
                 # What a linear model cannot explain blurs its dead times.
-                if delays.any() and order and not np.array_equal(finer := refined_delays(search, found), delays):
+                if (
+                    delays.any()
+                    and order
+                    and not np.array_equal(finer := refined_delays(search, found), delays)
+                ):
                     found, delays = search.trained(_late(search, found, finer), iterations=18), finer
                 tried[ladder[order]] = found
                 if found is simplest(tried[linear] for linear in ladder if linear in tried):

@@ -109,7 +109,13 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
     # Few data need several folds to tell a gain from luck, and can afford them.
     size = min(len(record), 6000) * (record.outputs.shape[1] + 1) ** 1.5
     count = int(
-        np.clip(2000 // size if prepared.single else max(25_000 // size, 1 + (size < 60_000 and len(record) < 10_000)), 1, FOLDS)
+        np.clip(
+            2000 // size
+            if prepared.single
+            else max(25_000 // size, 1 + (size < 60_000 and len(record) < 10_000)),
+            1,
+            FOLDS,
+        )
     )
     count = min(count, 1 + (s.iterations or 99) // 10, 1 if prepared.single and s.width else FOLDS)
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
@@ -154,7 +160,7 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
     search, estimates = replace(search, folds=[Fold(steps[~held], steps[held])]), []
     for field in fields:
         if is_wide(field) or search.iterations == 0:
-            count, newest = int(np.clip(fresh / 2, 200, 3000)), fresh - held.sum()
+            count, newest = int(np.clip(fresh, 800, 3000)), fresh - held.sum()
             estimates.append(
                 improve_wide(Estimate(field), search.record, steps[~held], count, 2e-3, rng, newest)
             )

@@ -131,7 +131,8 @@ class Search:
 
     def at_horizon(self, estimate: Estimate, horizon: float) -> Estimate:
         """With a filter that lets a log's model run free for so long; 0 asks for the likeliest filter."""
-        assert estimate.noise is not None
+        if estimate.noise is None or estimate.noise.horizon == horizon:
+            return estimate
         noise = Noise.over(
             horizon or SHORT, estimate.noise.sensor, len(estimate.field.scale), self.record.step
         )
@@ -155,9 +156,9 @@ class Search:
         first = best
         for way in ways:
             for change in way if best is first else ():
-                if (found := self.trained(best, change, 24)).score > best.score + 0.03:
+                before, best = best, better(best, self.trained(best, change, 24), 0.005)
+                if best is before:
                     break
-                best = better(best, found, 0.005)
         return best
 
     def at_best_horizon(self, best: Candidate) -> Candidate:

@@ -63,14 +63,14 @@ def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.
     return spans[:rows] if single else evenly(spans, rows)
 
 
-def finer(field: Field, record: Record) -> Field | None:
+def finer(field: Field, record: Record, most: int) -> Field | None:
     """With the next more accurate integrator, if there is one at a fair price."""
     if field.stages == 2:
         return replace(field, stages=4)
     usual = np.quantile(record.dt[record.dt > 0], 0.95)
     return (
         replace(field, longest=field.longest / 2)
-        if field.stages == 4 and usual / field.longest < 0.51 * MOST_PIECES
+        if field.stages == 4 and usual / field.longest < 0.51 * most
         else None
     )
 
@@ -99,7 +99,8 @@ def improve(
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
         problem = replace(problem, weights=problem.weights * np.sqrt(spare))
         flat, errors, level = problem.flat, problem.residuals(problem.flat), problem.level
-        if done and (fine := finer(field, record)) is not None:
+        most = MOST_PIECES if noise is None or level.max() < 0.01 else 2
+        if done and (fine := finer(field, record, most)) is not None:
             # At one step length, the weights make up for the integrator, and only other lengths suffer.
             pace = 1.0 if noise is None else record.step
             allowed = (
