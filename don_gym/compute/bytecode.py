@@ -31,7 +31,7 @@ def encode(
     uses = Counter([*program.outputs, *(i for line in program.instructions for i in line.operands)])
 
     def emit(op: str, a: int = 0, b: int = 0, c: int = 0, k: float = 0.0, m: float = 0.0) -> int:
-        if op in ("blend", "multiply") and b == first + len(lines) - 1:
+        if op in ("add", "blend", "multiply") and b == first + len(lines) - 1:
             a, b, k, m = b, a, m, k  # the interpreter keeps the last result in a register, as a
         lines.append((Op[op], a, b, c, k, m))
         return first + len(lines) - 1
@@ -62,6 +62,8 @@ def encode(
             if a is None or b is None:
                 row, gain, shift = (b, scale, k) if a is None else (a, k, scale)
                 values.append((emit("affine", row or 0, k=gain, m=shift), 1.0))
+            elif k == 1 and abs(scale) == 1:
+                values.append((emit("add" if scale > 0 else "subtract", a, b), 1.0))
             else:
                 values.append((emit("blend", a, b, k=k, m=scale), 1.0))
         else:

@@ -170,10 +170,10 @@ def from_network(
         Layer(kernel / 2, 0 * bias) if network.mirror else Layer(kernel, bias),
     ]
     terms += terms % 2
-    series = np.pad(network.series, [(0, 0)] * 3 + [(0, network.series.shape[3] % 2)]).reshape(
-        -1, rank, terms
+    even = np.pad(network.series, [(0, 0)] * 3 + [(0, network.series.shape[3] % 2)])
+    series = _blocks(Layer(even.reshape(-1, rank, terms), np.zeros((members * n, terms)))).reshape(
+        members, -1
     )
-    series = _blocks(Layer(series, np.zeros((members * n, terms)))).reshape(members, -1)
     packed = np.hstack([*map(_blocks, layers), series])
     weights = _aligned(packed.size, dtype)
     weights[:] = packed.ravel()

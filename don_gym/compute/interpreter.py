@@ -29,6 +29,10 @@ def run(code: Any, memory: Any, values: int, inputs: int, results: int) -> None:
             a = unfused_product(a, line.k) + line.m
         elif op == OP.blend:
             a = unfused_product(a, line.k) + unfused_product(load(memory, b), line.m)
+        elif op == OP.add:
+            a = a + load(memory, b)
+        elif op == OP.subtract:
+            a = a - load(memory, b)
         elif op == OP.multiply:
             a = a * load(memory, b)
         elif op == OP.output:

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
 
 from don_gym.compute.machine import SYMBOL, target_machine
@@ -37,7 +38,7 @@ def _numba_type(kind: Any) -> Any:
     if what is np.ndarray:
         return types.Array(numba.from_dtype(parts[0]), parts[1], "C")
     if issubclass(what, tuple):
-        return types.BaseTuple.from_types([*map(_numba_type, parts)], what)
+        return BaseTuple.from_types([*map(_numba_type, parts)], what)
     return types.float64 if what is float else types.int64
 
 
@@ -49,7 +50,7 @@ def _python(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 def _unbox(context: Any, builder: Any, kind: Any, source: Any) -> Any:
     """The value of a Python object that is known to be of the type ``kind``."""
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, BaseTuple):
         items = (_python(builder, "PyTuple_GetItem", _BYTES, source, _WHOLE(i)) for i in range(len(kind)))
         return context.make_tuple(
             builder, kind, [_unbox(context, builder, *x) for x in zip(kind, items, strict=True)]
@@ -78,8 +79,8 @@ def _unbox(context: Any, builder: Any, kind: Any, source: Any) -> Any:
 
 def _for_python(function: Any, kind: Any) -> Any:
     """``function`` as a C function of a Python tuple of the type ``kind``."""
-    release_gil = types.ExternalFunction("PyEval_SaveThread", types.intp())
-    take_gil = types.ExternalFunction("PyEval_RestoreThread", types.void(types.intp))
+    release_gil: Any = types.ExternalFunction("PyEval_SaveThread", types.intp())
+    take_gil: Any = types.ExternalFunction("PyEval_RestoreThread", types.void(types.intp))
 
     @intrinsic
     def unbox(typing: Any, source: Any) -> Any:

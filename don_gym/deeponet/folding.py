@@ -67,7 +67,7 @@ def _branch_layers(
     out = layers[-1]
     if not out.kernel[:, : a.width].any():
         return [], [], Layer(out.kernel[:, a.width :], out.bias)
-    if all(map(np.array_equal, u, v)):
+    if np.array_equal(u.kernel, v.kernel) and np.array_equal(u.bias, v.bias):
         return [], [u], out
     shift = np.tanh(v.bias)
     if not (u.kernel.any() or v.kernel.any()):
@@ -126,7 +126,7 @@ def fold(
     else:
         sizes = np.linalg.norm(last, axis=2) * np.linalg.norm(series, axis=2)
         series = series[..., : _kept(sizes.max(axis=(0, 1)), tolerance)]
-    last = last.transpose(0, 2, 3, 1).reshape(members, last.shape[2], -1)
+    columns = last.transpose(0, 2, 3, 1).reshape(members, last.shape[2], -1)
     series = series * scaling.scale[:, None, None]
     return Network(
         periodic=a.periodic,
@@ -137,7 +137,7 @@ def fold(
         mirror=a.mirror,
         encodings=encodings,
         hidden=hidden,
-        out=Layer(last[:, :-1], last[:, -1]),
+        out=Layer(columns[:, :-1], columns[:, -1]),
         stage_steps=np.outer(STAGE_TIMES[a.stages][1:], scaling.max_step * scaling.scale),
         series=_rate_series(a, series, scaling.max_step) if rate else series,
         offset=np.zeros(n) if rate else scaling.offset,

@@ -37,7 +37,8 @@ def _ended(dynamics: Any, task: Any, memory: Any, net: Any, time: Any, pace: Any
 @inline
 def _panels(length: Any, rules: Any) -> Any:
     """Into how many parts the quadrature cuts a piece: a step of usual length needs no cut."""
-    return where(length <= rules.usual * (1 + 1e-9), 1.0, parts(length, rules.panel))
+    usual = length <= rules.usual * (1 + 1e-9)
+    return where(usual, 1.0, parts(length, rules.panel)) if anywhere(~usual) else fill(1.0)
 
 
 @inner
