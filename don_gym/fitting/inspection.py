@@ -52,31 +52,21 @@ def period_of(record: Record, output: int) -> float:
 
 def glitches_in(record: Record) -> np.ndarray:
     """A mask (R, p) of readings that leap away for up to three rows, and that no input explains."""
-
-    def leaps(columns: np.ndarray, rows: slice) -> np.ndarray:
-        y = columns[rows]
-        away = np.abs(y - median_filter(y, (7, 1), mode="mirror"))
-        nearby = median_filter(np.abs(np.diff(y, axis=0, append=y[-2:-1])), (15, 1), mode="mirror")
-        change = np.abs(np.diff(columns[:: 1 + len(columns) // 10**6], axis=0))
-        least = np.where(change > 0, change, np.inf).min(axis=0)
-        return away > 6 * np.maximum(nearby, np.maximum(np.quantile(change, 0.75, axis=0), least))
-
-    found = np.zeros(record.outputs.shape, bool)
-    found[:] = leaps(record.filled, slice(None))
+    y, edges, place = record.filled, record.runs[record.run_of], np.arange(len(record))
+    change = np.abs(np.diff(y, axis=0, append=y[-2:-1]))
+    usual = np.maximum(np.quantile(change, 0.75, axis=0), np.where(change > 0, change, np.inf).min(axis=0))
+    nearby, away = median_filter(change, (15, 1), mode="mirror"), y - median_filter(y, (7, 1), mode="mirror")
+    found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
+    low, high = np.quantile(y, [0.05, 0.95], axis=0)
+    absurd = found & ((y < low - 2 * (high - low)) | (y > high + 2 * (high - low))) & (high > low)
     # The filters above run across the ends of runs, where they see jumps that are none.
-    place = np.arange(len(record))
-    edges = record.runs[record.run_of]
-    near_edge = np.minimum(place - edges[:, 0], edges[:, 1] - 1 - place) < 3
-    found[near_edge] &= np.abs(record.filled - np.median(record.filled, axis=0))[near_edge] > 3 * np.ptp(
-        np.quantile(record.filled, [0.02, 0.98], axis=0), axis=0
-    )
-    if record.inputs.shape[1]:
-        steady = (
-            median_filter(np.abs(np.diff(record.inputs, axis=0, append=record.inputs[-1:])), (15, 1)) == 0
-        )
-        pulse = (steady & (record.inputs != median_filter(record.inputs, (7, 1)))).any(axis=1)
-        found[np.roll(pulse, 1)] = False
-    return found & np.isfinite(record.outputs) & (found.mean(axis=0) < 0.1)
+    found[np.minimum(place - edges[:, 0], edges[:, 1] - 1 - place) < 3] = False
+    # Leaps that nearly all follow a jump of an input are a quick part of the system.
+    moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
+    excited = np.convolve((moves > 4 * np.median(moves, axis=0)).any(axis=1), [0, 1, 1, 1, 1])[: len(y)] > 0
+    quick = (found[excited].sum(axis=0) >= 0.85 * found.sum(axis=0)) & (found.sum(axis=0) > 0)
+    found = np.where(quick & excited[:, None], absurd & (found[~excited].any(axis=0) | (found.sum(axis=0) < 4)), found | absurd)
+    return found & (found.mean(axis=0) < 0.08)
 
 
 def time_scales(record: Record, turns: np.ndarray) -> np.ndarray:

@@ -49,7 +49,8 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
         return first(direct)
     found = search.begun(first(staged), lambda e: e, 24)
     # A step that is long against the system's quickest motion may follow no vector field at all.
-    return better(found, search.trained(first(direct), iterations=6), 0.1) if record.step > 0.2 else found
+    rough = record.step > 0.2 and found.error > 0.1 and search.budget(24) == 24
+    return better(found, search.trained(first(direct), iterations=6), 0.1) if rough else found
 
 
 def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float) -> tuple[float, Estimate]:
@@ -57,6 +58,7 @@ def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float
     spans = evenly(record.runs, 2000)
     for horizon in horizons:
         estimate = improve(search.at_horizon(estimate, horizon), record, spans, search.budget(13), 0.02)
+        search.work.append(estimate.work)
     return np.inf if estimate.level is None else float(np.log(estimate.level[search.moving]).mean()), estimate
 
 
@@ -80,7 +82,8 @@ def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
 
     def ladder(found: list[Candidate]) -> list[Candidate]:
         while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
-            if search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
+            costly = len(found) > 2 and not search.may_go_on(0.4)
+            if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
                 break
             found.append(one_more_state(search, found[-1]))
         return found
@@ -110,7 +113,7 @@ def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
     for i in np.flatnonzero(delays)[:4]:
         move = max(step, delays[i] / 5)
         for _ in range(7):
-            for sign in (-1, 1) if move > step / 3 else ():
+            for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.6) else ():
                 trial = np.maximum(delays + sign * move * (np.arange(len(delays)) == i), 0)
                 if (found := _fitted(search, estimate, search.record.delayed(trial), 0))[0] < best - 5e-3:
                     (best, estimate), delays = found, trial

@@ -58,7 +58,8 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
         if search.first_order(start.field.widened(width, depth, search.rng)):
             return _wide(search, start, width, depth)
         return _polished(search, _tuned(search, _scout(search, start, width, depth)))
-    if search.iterations == 0 or room < n or (room < 1.5 * n and search.readings > 20 * MOST_WEIGHTS):
+    cramped = _room(search, start.field) < 1.5 * n and search.readings > 20 * MOST_WEIGHTS
+    if search.iterations == 0 or room < n or cramped:
         return _wide(search, start)
     # What a linear model needs says only roughly how many states a nonlinear one does.
     width, tried = min(room, max(8, n)), dict[Candidate, Candidate]()
@@ -75,21 +76,21 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
                 ):
                     found, delays = search.trained(_late(search, found, finer), iterations=18), finer
                 tried[ladder[order]] = found
-                if found is simplest(tried[linear] for linear in ladder if linear in tried):
+                if search.may_go_on(0.6) and found is simplest(tried[c] for c in ladder if c in tried):
                     waiting += [order - 1, order + 1]
     best = simplest(tried.values())
     start = _late(search, next(linear for linear, found in tried.items() if found is best), best.delays)
     if search.symmetric and not start.field.shape.mirror and start.field.shape.form == "increment":
         best = (
-            better(best, _scout(search, start, width, mirror=True), MARGIN / 2) if search.rows > 60 else best
+            better(best, _scout(search, start, width, mirror=True), MARGIN / 2) if search.rows > 60 and search.may_go_on() else best
         )
     best = _tuned(search, best)
-    while best.error > EXACT:
+    while best.error > 10 * EXACT:
         width = min(2 * best.field.width, _room(search, best.field))
         if width < 1.25 * best.field.width:
             unfinished = best.error > 0.01 and search.rows >= 2000
             return better(best, _wide(search, start)) if unfinished else _polished(search, best)
-        if best.field.free.sum() * width / best.field.width > search.readings / 2:
+        if best.field.free.sum() * width / best.field.width > search.readings / 2 or not search.may_go_on(0.35 if search.single else 1):
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
         before, best = best, better(best, wider)
@@ -128,16 +129,16 @@ def _tuned(search: Search, best: Candidate) -> Candidate:
 
     best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
     best = search.at_best_horizon(best)
-    if not is_wide(replace(best.field, gated=True)):
+    if search.may_go_on() and not is_wide(replace(best.field, gated=True)):
         best = better(best, search.trained(best, lambda e: e.changed(replace(e.field, gated=True)), 30))
     return best
 
 
 def _polished(search: Search, best: Candidate) -> Candidate:
     """Exact data reward many more iterations than it takes to choose a size."""
-    for _ in range(4 * (search.iterations is None and best.error < 0.01)):
+    for _ in range(4 * (search.iterations is None and best.error < (0.01 if search.single else 0.003))):
         before, best = best, better(best, search.trained(best), 0)
-        if best.score > before.score - 0.15 or best.error < EXACT:
+        if best.score > before.score - 0.15 or best.error < EXACT or not search.may_go_on():
             break
     return best
 

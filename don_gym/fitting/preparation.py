@@ -140,7 +140,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         limits = hard_stops(whole, shape.angles) if data.limits is None else limits
         times = time_scales(whole, shape.turns)
         units, scale = Units.of(whole, shape, times.min()), np.clip(times.min() / times, 0.05, 1)
-        stride = int(np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // 1500)))
+        stride = int(np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // max(1500, 700 * p))))
         record = units.scaled(whole.thinned(stride) if stride > 1 else whole)
     stops = (limits - units.center[:p]) / units.spread[:p]
     still = replace(empty_field(replace(shape, periods=()), units.moving, stops, record.step, 1), scale=scale)

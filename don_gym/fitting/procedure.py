@@ -121,7 +121,7 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
     given = s.width, s.depth, s.iterations
     return Search(
-        record, folds, prepared.still, prepared.single, history, prepared.units.symmetric, *given, rng, report
+        record, folds, prepared.still, prepared.single, history, prepared.units.symmetric, *given, rng, report, []
     )
 
 

@@ -17,6 +17,8 @@ MARGIN = 0.04
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
+WORK = 1.5e10
+"""The multiplications after which a search tries nothing more; exact steps, which reward them, get more."""
 Change = Callable[[Estimate], Estimate]
 
 
@@ -63,6 +65,7 @@ class Search:
         history: the rows from which hidden states are recovered.
         symmetric: whether the data lie around zero, so that a mirror may fit.
         width, depth, iterations: as the user gave them, if at all.
+        work: the multiplications of each training so far.
     """
 
     record: Record
@@ -76,6 +79,7 @@ class Search:
     iterations: int | None
     rng: np.random.Generator
     report: Callable[[str], None]
+    work: list[float]
 
     @cached_property
     def moving(self) -> np.ndarray:
@@ -95,6 +99,10 @@ class Search:
         if self.iterations is None:
             return usual
         return min(usual, self.iterations) if usual < ITERATIONS else self.iterations
+
+    def may_go_on(self, share: float = 1.0) -> bool:
+        """Whether less than this share of the work is spent. It is counted, not timed, so that fits repeat."""
+        return sum(self.work) < share * WORK * (1 + self.rows / (10_000 if self.single else 50_000))
 
     def first_order(self, field: Field) -> bool:
         return is_wide(field) or self.iterations == 0
@@ -124,6 +132,7 @@ class Search:
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, start.record, fold.train, self.single)
                 estimate = improve(estimate, start.record, spans, self.budget(iterations), 0.02)
+                self.work.append(estimate.work)
             elif estimate.field.kind == "network":
                 estimate = improve_wide(estimate, start.record, fold.train, 10 * iterations, rate, self.rng)
             estimates.append(estimate)
@@ -155,7 +164,7 @@ class Search:
         """Along the first of the ``ways`` that predicts better, for as long as it does."""
         first = best
         for way in ways:
-            for change in way if best is first else ():
+            for change in way if best is first and self.may_go_on(1.2) else ():
                 before, best = best, better(best, self.trained(best, change, 24), 0.005)
                 if best is before:
                     break
@@ -170,7 +179,7 @@ class Search:
         )
         best = self.climbed(best, [at[LONG]], [at[SHORT]]) if now == USUAL else best
         # Where it predicts as well, the likeliest filter makes the best use of the data.
-        return better(best, self.trained(best, at[0], 18), -0.01)
+        return better(best, self.trained(best, at[0], 18), -0.01) if self.may_go_on(1.2) else best
 
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""

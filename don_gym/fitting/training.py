@@ -28,6 +28,7 @@ class Estimate:
         noise: of its filter; None for single steps.
         level: (p,), its RMSE on the rows that it was fitted to, per step or under that filter.
         steps: how many the first-order optimiser has taken.
+        work: about how many multiplications its last training took.
         caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
     """
 
@@ -38,6 +39,7 @@ class Estimate:
     damping: float = 1e-3
     steps: int = 0
     caution: float = 0.05
+    work: float = 0.0
 
     def changed(self, field: Field) -> "Estimate":
         """For a field with other free weights."""
@@ -50,10 +52,8 @@ def is_wide(field: Field) -> bool:
 
 def cost_per_row(field: Field, record: Record) -> float:
     """The multiplications that the derivatives of one row take."""
-    n, pieces = len(field.scale), max(1.0, record.step / field.longest)
-    return pieces * (
-        field.stages * len(field.signs) * n * (field.flat.size + 100) + n * n * field.flat.size / 4
-    )
+    n, weights, pieces = len(field.scale), field.flat.size, max(1.0, record.step / field.longest)
+    return pieces * (field.stages * len(field.signs) * (n + 2) * (weights / 2 + 150) + n * n * weights / 8)
 
 
 def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.ndarray:
@@ -88,7 +88,7 @@ def improve(
     With ``settle``, the weights are near their optimum already, and the prior is first made to agree.
     """
     field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
-    prior, steps = estimate.prior or Prior.of(field), record.dt[record.dt > 0]
+    prior, steps, work = estimate.prior or Prior.of(field), record.dt[record.dt > 0], 0.0
     for done in range(0, iterations if field.free.any() else 0, ROUND):
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
@@ -119,6 +119,7 @@ def improve(
         descent = levenberg_marquardt(problem, flat, precision, min(damping, 1e-3), prior.center)
         for last in islice(descent, min(ROUND, iterations - done)):
             cost, gain = last.cost, 1 - last.cost / cost
+            work += np.sum(np.diff(spans) - 1) * cost_per_row(field, record) + len(flat) ** 3 / 10 + 1e6
             if gain < enough / 20 and last.damping < 1e-4:
                 break
         if last is None:
@@ -130,7 +131,7 @@ def improve(
         )
         if done and cost > (1 - enough) * before:
             break
-    return replace(estimate, field=field, noise=noise, prior=prior, level=level, damping=damping)
+    return replace(estimate, field=field, noise=noise, prior=prior, level=level, damping=damping, work=work)
 
 
 def improve_wide(

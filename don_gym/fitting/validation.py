@@ -72,7 +72,7 @@ def evenly(spans: np.ndarray, most: int) -> np.ndarray:
     lengths = np.diff(spans).ravel()
     if lengths.sum() <= most:
         return spans
-    blocks = cut(spans, -(-lengths // max(2, most // 8)))
+    blocks = cut(spans, -(-lengths // max(2, most // 16, min(150, most // 4))))
     count = max(1, round(len(blocks) * most / lengths.sum()))
     return blocks[np.linspace(0, len(blocks) - 1, count).astype(int)]
 

@@ -11,9 +11,8 @@ from don_gym.fitting.field import empty_field
 from don_gym.fitting.inspection import varies
 from don_gym.fitting.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.search import Candidate, Search, simplest
+from don_gym.fitting.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.structure import rate_pairs
-from don_gym.fitting.training import is_wide
 from don_gym.fitting.validation import free_run_errors, held_state
 
 CLEARLY = 0.97
@@ -67,7 +66,7 @@ def judge(
         lost = search.moving & (hold > 0) & ~(error < CLEARLY * baseline)
         return ", ".join(name for name, bad in zip(model.state_names, lost, strict=False) if bad)
 
-    missing = _missing_memory(prepared, search, best) if history == 1 and np.any(error > 0.1 * hold) else ""
+    missing = _missing_memory(prepared, search, best) if history == 1 and np.any(error > 0.15 * hold) else ""
     if names := beaten_by(hold):
         cause = "" if missing else " " + _cause(model, error, search.moving)
         warnings.append(
@@ -130,13 +129,14 @@ def _delays(prepared: Prepared, delays: np.ndarray) -> str:
 
 def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
     """A warning if a linear model with hidden states or dead time, which were not allowed, does clearly better."""
-    if is_wide(search.still) or search.readings < 60:
+    if search.still.free.sum() > 150 or search.readings < 60:
         return ""
     allowed = replace(
         search,
         history=int(np.clip(0.4 / search.record.step, 20, 200)),
         folds=search.folds[:1],
         iterations=search.budget(12),
+        work=[WORK / 2],
     )
     orders = [candidate for ladder in linear_orders(allowed, 2) for candidate in ladder]
     rival, own = simplest(orders), allowed.judged(best.estimates[:1], best.record, best.delays)
