@@ -36,6 +36,8 @@ class Units(NamedTuple):
     """(n,), of the states."""
     trace_rate: Any
     """The decay of λ, per second."""
+    caution: Any
+    """1 for the lower of the two critics' values, and 0 for their mean."""
 
 
 class Learner(NamedTuple):
@@ -43,7 +45,7 @@ class Learner(NamedTuple):
 
     actor: Layers
     critics: list[Layers]
-    """Two, of which the lower value counts, so that the actor is not drawn to where they are unsure."""
+    """Two, whose difference shows where they are unsure."""
     targets: list[Layers]
     """The critics, averaged over their last updates."""
     value: Any
@@ -118,7 +120,8 @@ def _update(simulator: Simulator, units: Units, learner: Learner, draws: Draws, 
         start = jnp.where(draws.restart[0, :, None], draws.fresh[0], learner.x)
         drawn = draws.restart[1:], draws.fresh[1:], draws.dt, action_noise, draws.state_noise
         last, (x, seen, reached, outcome, keep, trace) = jax.lax.scan(step, start, drawn)
-        after = center / unit + _values(learner.targets, critic_input(reached)).min(axis=0)
+        first, second = _values(learner.targets, critic_input(reached))
+        after = center / unit + (first + second - units.caution * jnp.abs(first - second)) / 2
         # The worse of the soft and the true ending counts, so lingering near a goal earns nothing.
         prize, soft, hard = simulator.terminal_reward / unit, outcome.near_end, outcome.ended
         end = soft + sg(jnp.where(prize > after, jnp.minimum(soft, hard), jnp.maximum(soft, hard)) - soft)

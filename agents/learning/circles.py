@@ -18,7 +18,7 @@ _TOLERANCE = 1e-5
 
 @dataclass(frozen=True)
 class Circles:
-    """The state is the ``plain`` columns of the observation, and then an angle for each (cosine, sine) pair."""
+    """The state is the observation's ``plain`` columns, and then an angle for each (cosine, sine) pair."""
 
     plain: tuple[int, ...]
     pairs: tuple[tuple[int, int], ...]

@@ -12,7 +12,7 @@ from don_gym.envs.setup import Setup
 from don_gym.envs.stepping.batch import Batch
 from don_gym.envs.stepping.layout import NEXT_STEP
 
-CANDIDATES = 64
+CANDIDATES, LONGEST_PLAN = 64, 64
 SHARE_AHEAD = 0.1
 """How far a disturbance is followed on the model, as a share of an episode. Half of it is then used."""
 NOISE, NOISE_MEMORY = 0.4, 0.6
@@ -42,7 +42,7 @@ class Explorer:
 
     Args:
         noise_share: scales the noise.
-        curiosity: the share of the steps that are planned, if the model can be trusted that far.
+        curiosity: the share of the steps that are planned, if the model can be trusted for the longest plan.
         trusted: the steps that the model can be trusted for.
     """
 
@@ -59,8 +59,10 @@ class Explorer:
         trusted: float,
     ) -> None:
         self._true_env, self._setup, self._actor, self._rng = true_env, setup, actor, rng
-        self._length = int(np.clip(SHARE_AHEAD * bounded(setup).clock.horizon / setup.clock.typical, 16, 64))
-        self._curiosity, self._spread = curiosity * (trusted >= self._length), NOISE * noise_share
+        self._length = int(
+            np.clip(SHARE_AHEAD * bounded(setup).clock.horizon / setup.clock.typical, 16, LONGEST_PLAN)
+        )
+        self._curiosity, self._spread = curiosity * (trusted >= LONGEST_PLAN), NOISE * noise_share
         self._noise = np.zeros(actor.actions)
         self._coming: list[np.ndarray | None] = []
         if self._curiosity:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from don_gym.agents.learning.constraints import constrained, constraints_in
 from don_gym.agents.model_based.soft_comparisons import chance, comparison_widths, with_slopes
 from don_gym.agents.model_based.state_distribution import spread_of
 from don_gym.agents.model_based.value_gradients import features
@@ -63,6 +64,7 @@ class Simulator:
     scaling: Any
     task: Any
     """The arrays of a learned task, or the widths of the comparisons in ``formulas``."""
+    constraints: Any
     action_limits: Any
     state_limits: Any
     observation_limits: Any
@@ -129,7 +131,7 @@ class Simulator:
         def state_at(time: jax.Array) -> jax.Array:
             return apply(self.architecture, self.weights, self.scaling, x, beta, time, method="state_at")
 
-        reached = jnp.clip(state_at(dt), *self.state_limits)
+        reached = constrained(jnp.clip(state_at(dt), *self.state_limits), self.constraints, self.angles, jnp)
         if self.formulas is None:
             before, after = self._learned("reward", jnp.stack([x, reached]), u)
             reward = dt / 2 * (before + after)[:, RATE] + (after - before)[:, POTENTIAL]
@@ -192,6 +194,7 @@ def simulator_of(
         weights={name: array[0] for name, array in model.weights.items()},
         scaling=model.scaling,
         task=task,
+        constraints=constraints_in(data, angles) if rules.learned else None,
         action_limits=rules.action_limits,
         state_limits=np.clip(rules.state_limits, -1e30, 1e30),
         observation_limits=rules.observation_limits,

@@ -30,7 +30,6 @@ UPDATES, FEWEST_UPDATES = 120, 2000
 """By default: in a round, and in a whole run."""
 TRACE_STEPS = 10, 30
 """The range of 1 / (1 - λ) for TD(λ), which follows the trust in the model. λ decays with time."""
-LOOKAHEAD_STEPS = 50, 1000
 _POOL = 8192
 
 
@@ -52,7 +51,7 @@ class Settings:
     rollout: int = 16
     lookahead: float | None = None
     width: int = 64
-    learning_rate: float = 3e-3
+    learning_rate: float = 2e-3
     noise: float = 0.3
 
     @classmethod
@@ -89,7 +88,11 @@ class Trainer:
     def train(self, setup: Setup, data: Transitions, trust: Trust, angles: tuple[int, ...]) -> Actor:
         """One round's updates. ``data`` are all the true steps so far."""
         settings, clock, rng = self._settings, setup.clock, self._rng
-        discount_rate = clock.discount_rate + 1 / (settings.lookahead or self._lookahead(setup, data))
+        # Where an end forfeits later rewards, a policy that is too careful never dares to move.
+        risky = bool(setup.rules.terminated and data.reward is not None and data.reward.mean() > 0)
+        steps = np.clip(bounded(setup).clock.horizon / clock.typical / 2, 50, 250 if risky else 1000)
+        discount_rate = clock.discount_rate + 1 / (settings.lookahead or steps * clock.typical)
+        trace_steps = TRACE_STEPS[0] if risky else np.clip(trust.horizon / 2, *TRACE_STEPS)
         states = _start_states(setup, data, rng)
         simulator = simulator_of(setup, data, states, angles, discount_rate, rng)
         # A step that an episode's end cut short is not one that the clock chooses.
@@ -102,7 +105,8 @@ class Trainer:
             spread=np.minimum(
                 spread_of(states), np.where(np.isin(range(states.shape[1]), angles), 1, np.inf)
             ),
-            trace_rate=1 / (np.clip(trust.horizon, *TRACE_STEPS) * clock.typical),
+            trace_rate=1 / (trace_steps * clock.typical),
+            caution=float(not risky),
         )
         learner = self._learner(setup, simulator, units, data)
 
@@ -126,13 +130,6 @@ class Trainer:
         effort = np.sqrt(np.mean(actor.act(seen[: _POOL // 2], None) ** 2))
         self.noise_share = float(np.clip(2 * effort, max(0.1, 1 - 2 * self._done / self._rounds), 1))
         return actor
-
-    def _lookahead(self, setup: Setup, data: Transitions) -> float:
-        """Half an episode. Where staying alive pays, it starts short, or the policy never dares to move."""
-        shortest, longest = np.array(LOOKAHEAD_STEPS) * setup.clock.typical
-        half = np.clip(bounded(setup).clock.horizon / 2, shortest, longest)
-        risky = setup.rules.terminated and data.reward is not None and data.reward.mean() > 0
-        return float(shortest * (half / shortest) ** ((self._done + 1) / self._rounds) if risky else half)
 
     def _learner(self, setup: Setup, simulator: Simulator, units: Units, data: Transitions) -> Learner:
         """The last round's networks in the new units, or new ones."""

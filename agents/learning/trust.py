@@ -50,17 +50,17 @@ def trust_in(model: Surrogate, data: Transitions, error: float | None, before: T
     rows = np.unique(np.linspace(len(data) // 2, len(data) - 1, _MOST_RESIDUALS).astype(int))
     residuals = _errors(model, data[rows])[0]
     # Rare large errors come from rare events, such as hitting a stop, which do not happen everywhere.
-    most = 5 * np.median(np.abs(residuals), axis=0)
+    most = np.quantile(np.abs(residuals), 0.97, axis=0)
     return Trust(error, np.clip(residuals, -most, most))
 
 
 def fresh_error(model: Surrogate, data: Transitions) -> tuple[float, float]:
     """The model's error on unseen steps, in spreads of the state and as a share of their change.
 
-    It is the error that three quarters of the steps stay within.
+    It is the error that nine steps in ten stay within.
     """
     sizes = np.sqrt(np.mean((_errors(model, data) / model.scaling.spread) ** 2, axis=-1))
-    wrong, moved = np.quantile(sizes, 0.75, axis=1)
+    wrong, moved = np.quantile(sizes, 0.9, axis=1)
     return float(wrong), float(wrong / max(moved, 1e-300))
 
 
