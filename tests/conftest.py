@@ -14,7 +14,7 @@ from don_gym.data.sampling import sample_steps, uniform
 from don_gym.data.sensors import to_profile
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.fitting.assembly import architecture_of, weights_of
-from don_gym.fitting.field import empty_field
+from don_gym.fitting.training.field import empty_field
 from don_gym.systems import System
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")

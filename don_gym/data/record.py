@@ -131,6 +131,16 @@ def cut(spans: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     return np.array([pair for edge in edges for pair in pairwise(edge)]).reshape(-1, 2)
 
 
+def evenly(spans: np.ndarray, most: int) -> np.ndarray:
+    """The ``spans`` (k, 2), or about ``most`` of their rows in stretches from all over them."""
+    lengths = np.diff(spans).ravel()
+    if lengths.sum() <= most:
+        return spans
+    blocks = cut(spans, -(-lengths // max(2, most // 16, min(150, most // 4))))
+    count = max(1, round(len(blocks) * most / lengths.sum()))
+    return blocks[np.linspace(0, len(blocks) - 1, count).astype(int)]
+
+
 def record_of(data: Transitions) -> Record:
     """Chain steps into runs. One ends where the label changes, or the next step starts somewhere else.
 

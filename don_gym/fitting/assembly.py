@@ -6,8 +6,8 @@ import numpy as np
 
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.fitting.field import TINY, Field, empty_field
 from don_gym.fitting.inspection import Units
+from don_gym.fitting.training.field import TINY, Field, empty_field
 
 Weights = dict[str, np.ndarray]
 _SMALL = 1e-7

@@ -65,7 +65,11 @@ def glitches_in(record: Record) -> np.ndarray:
     moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
     excited = np.convolve((moves > 4 * np.median(moves, axis=0)).any(axis=1), [0, 1, 1, 1, 1])[: len(y)] > 0
     quick = (found[excited].sum(axis=0) >= 0.85 * found.sum(axis=0)) & (found.sum(axis=0) > 0)
-    found = np.where(quick & excited[:, None], absurd & (found[~excited].any(axis=0) | (found.sum(axis=0) < 4)), found | absurd)
+    found = np.where(
+        quick & excited[:, None],
+        absurd & (found[~excited].any(axis=0) | (found.sum(axis=0) < 4)),
+        found | absurd,
+    )
     return found & (found.mean(axis=0) < 0.08)
 
 

@@ -9,7 +9,6 @@ from don_gym.data.record import Record, record_of
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.errors import InputError
-from don_gym.fitting.field import Field, empty_field
 from don_gym.fitting.inspection import (
     Units,
     glitches_in,
@@ -19,6 +18,7 @@ from don_gym.fitting.inspection import (
     time_scales,
     varies,
 )
+from don_gym.fitting.training.field import Field, empty_field
 
 FEWEST_STEPS, FEWEST_ROWS, SHORTEST_RUN = 8, 12, 5
 ROWS_PER_PACE = 12
@@ -140,7 +140,9 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         limits = hard_stops(whole, shape.angles) if data.limits is None else limits
         times = time_scales(whole, shape.turns)
         units, scale = Units.of(whole, shape, times.min()), np.clip(times.min() / times, 0.05, 1)
-        stride = int(np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // max(1500, 700 * p))))
+        stride = int(
+            np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // max(1500, 700 * p)))
+        )
         record = units.scaled(whole.thinned(stride) if stride > 1 else whole)
     stops = (limits - units.center[:p]) / units.spread[:p]
     still = replace(empty_field(replace(shape, periods=()), units.moving, stops, record.step, 1), scale=scale)

@@ -6,18 +6,18 @@ from typing import Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from don_gym.data.record import Record, rows_of
+from don_gym.data.record import Record, evenly, rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
-from don_gym.fitting.field import Field, mean_field
-from don_gym.fitting.linear import regressed
-from don_gym.fitting.memory import with_delay_lines
-from don_gym.fitting.nonlinear import choose
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.problem import Noise, filtered, retuned
-from don_gym.fitting.search import Candidate, Search
-from don_gym.fitting.training import Estimate, cost_per_row, improve, improve_wide, is_wide, sample
-from don_gym.fitting.validation import FOLDS, Fold, evenly, log_folds, step_folds
+from don_gym.fitting.selection.hidden_states import with_delay_lines
+from don_gym.fitting.selection.linear import regressed
+from don_gym.fitting.selection.nonlinear import choose
+from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
+from don_gym.fitting.training.estimate import Estimate, cost_per_row, improve, improve_wide, is_wide, sample
+from don_gym.fitting.training.field import Field, mean_field
+from don_gym.fitting.training.problem import Noise, filtered, retuned
 from don_gym.fitting.verdict import judge
 from don_gym.progress import Report
 
@@ -121,7 +121,16 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
     given = s.width, s.depth, s.iterations
     return Search(
-        record, folds, prepared.still, prepared.single, history, prepared.units.symmetric, *given, rng, report, []
+        record,
+        folds,
+        prepared.still,
+        prepared.single,
+        history,
+        prepared.units.symmetric,
+        *given,
+        rng,
+        report,
+        [],
     )
 
 

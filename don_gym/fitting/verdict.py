@@ -7,13 +7,13 @@ import numpy as np
 
 from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.fitting.field import empty_field
 from don_gym.fitting.inspection import varies
-from don_gym.fitting.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.search import WORK, Candidate, Search, simplest
-from don_gym.fitting.structure import rate_pairs
-from don_gym.fitting.validation import free_run_errors, held_state
+from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
+from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
+from don_gym.fitting.selection.structure import rate_pairs
+from don_gym.fitting.selection.validation import free_run_errors, held_state
+from don_gym.fitting.training.field import empty_field
 
 CLEARLY = 0.97
 """A model beats a baseline when its error is below this share of the baseline's."""

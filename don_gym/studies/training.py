@@ -17,7 +17,7 @@ from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.network import Weights
 from don_gym.errors import InputError
-from don_gym.fitting.second_order import levenberg_marquardt
+from don_gym.fitting.training.second_order import levenberg_marquardt
 from don_gym.progress import Report, part_of
 
 FEWEST_STEPS = 8

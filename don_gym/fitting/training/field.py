@@ -10,7 +10,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
-from don_gym.fitting.passes import FAR, Pass, Plan, roll
+from don_gym.fitting.training.passes import FAR, Pass, Plan, roll
 
 TINY = 1e-5
 """tanh(TINY·z) / TINY is z to ten digits, which lets tanh layers multiply."""

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.field import Field
-from don_gym.fitting.linear import linear_model, linear_orders, refined_delays
-from don_gym.fitting.search import ITERATIONS, MARGIN, Candidate, Search, better, simplest
-from don_gym.fitting.structure import Hint, hints
-from don_gym.fitting.training import MOST_WEIGHTS, Estimate, is_wide
+from don_gym.fitting.selection.linear import linear_model, linear_orders, refined_delays
+from don_gym.fitting.selection.search import ITERATIONS, MARGIN, Candidate, Search, better, simplest
+from don_gym.fitting.selection.structure import Hint, hints
+from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
+from don_gym.fitting.training.field import Field
 
 EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
@@ -82,7 +82,9 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
     start = _late(search, next(linear for linear, found in tried.items() if found is best), best.delays)
     if search.symmetric and not start.field.shape.mirror and start.field.shape.form == "increment":
         best = (
-            better(best, _scout(search, start, width, mirror=True), MARGIN / 2) if search.rows > 60 and search.may_go_on() else best
+            better(best, _scout(search, start, width, mirror=True), MARGIN / 2)
+            if search.rows > 60 and search.may_go_on()
+            else best
         )
     best = _tuned(search, best)
     while best.error > 10 * EXACT:
@@ -90,7 +92,9 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
         if width < 1.25 * best.field.width:
             unfinished = best.error > 0.01 and search.rows >= 2000
             return better(best, _wide(search, start)) if unfinished else _polished(search, best)
-        if best.field.free.sum() * width / best.field.width > search.readings / 2 or not search.may_go_on(0.35 if search.single else 1):
+        if best.field.free.sum() * width / best.field.width > search.readings / 2 or not search.may_go_on(
+            0.35 if search.single else 1
+        ):
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
         before, best = best, better(best, wider)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from don_gym.compute.jit import inner_with
-from don_gym.fitting.passes import FAST
+from don_gym.fitting.training.passes import FAST
 
 _inner, _inline = inner_with(fastmath=FAST), inner_with(fastmath=FAST, forceinline=True)
 

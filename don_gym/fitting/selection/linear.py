@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import Record, rows_of
-from don_gym.fitting.field import Field
-from don_gym.fitting.memory import dead_times, hidden_steps, whitened, with_lag
-from don_gym.fitting.problem import Noise
-from don_gym.fitting.search import MARGIN, SHORT, Candidate, Search, better, simplest
-from don_gym.fitting.training import Estimate, improve
-from don_gym.fitting.validation import evenly
+from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.selection.hidden_states import dead_times, hidden_steps, whitened, with_lag
+from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
+from don_gym.fitting.training.estimate import Estimate, improve
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.problem import Noise
 
 
 def regressed(search: Search, field: Field, record: Record, spans: np.ndarray) -> Estimate:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from don_gym.data.record import Record, rows_of
-from don_gym.fitting.field import Field
+from don_gym.fitting.training.field import Field
 
 MOST_ROWS = 6000
 

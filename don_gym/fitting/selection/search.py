@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from don_gym.data.record import Record, rows_of
-from don_gym.fitting.field import Field
-from don_gym.fitting.problem import Noise, filtered
-from don_gym.fitting.training import Estimate, improve, improve_wide, is_wide, sample
-from don_gym.fitting.validation import Fold, evenly, free_run_errors, score_of
+from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.selection.validation import Fold, free_run_errors, score_of
+from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.problem import Noise, filtered
 
 MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.deeponet.open_loop import sliding
-from don_gym.fitting.field import Field
-from don_gym.fitting.problem import Noise, filtered, starts_of
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.problem import Noise, filtered, starts_of
 
 FOLDS = 5
 HORIZON = 8
@@ -65,16 +65,6 @@ def windows_in(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
     windows = sliding(r, spans, min(max(HORIZON, 40 * r.step), max(0.6 * typical, min(typical, 3 * r.step))))
     windows = windows if len(windows) else spans
     return windows[:: -(-len(windows) // MOST_WINDOWS)]
-
-
-def evenly(spans: np.ndarray, most: int) -> np.ndarray:
-    """The ``spans`` (k, 2), or about ``most`` of their rows in stretches from all over them."""
-    lengths = np.diff(spans).ravel()
-    if lengths.sum() <= most:
-        return spans
-    blocks = cut(spans, -(-lengths // max(2, most // 16, min(150, most // 4))))
-    count = max(1, round(len(blocks) * most / lengths.sum()))
-    return blocks[np.linspace(0, len(blocks) - 1, count).astype(int)]
 
 
 def states_at(

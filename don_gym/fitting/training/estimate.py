@@ -5,11 +5,10 @@ from itertools import islice
 
 import numpy as np
 
-from don_gym.data.record import Record, rows_of
-from don_gym.fitting.field import Field
-from don_gym.fitting.problem import Noise, Problem, filtered, retuned
-from don_gym.fitting.second_order import Prior, levenberg_marquardt
-from don_gym.fitting.validation import evenly
+from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned
+from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
 
 ROUND = 6
 """Iterations between two estimates of the noise, the prior and the integrator's step."""
@@ -144,7 +143,7 @@ def improve_wide(
     newest: int = 0,
 ) -> Estimate:
     """``steps`` of the first-order optimiser on the ``spans``, of which the last ``newest`` come up more often."""
-    from don_gym.fitting.first_order import train_wide
+    from don_gym.fitting.training.first_order import train_wide
 
     field, origins, length = estimate.field, spans[:, 0], 1
     starts = record.filled[origins]

@@ -5,7 +5,7 @@ towards each reading once it has been scored. That estimates hidden states, keep
 holds unstable and chaotic systems near their data. The lower the gain, the longer the free runs being scored.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from don_gym.data.record import Record, rows_of
-from don_gym.fitting.field import Field
-from don_gym.fitting.passes import Pass, noise_ratios, roll
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.passes import Pass, noise_ratios, roll
 
 JACOBIAN_ENTRIES = 2**23
 """About the most entries of the Jacobian that exist at one time."""
@@ -200,6 +200,3 @@ class Problem:
         if whole := len(chunks) == 1 and (self._single or stride == 1):
             jacobian *= unit
         return gram * unit * unit[:, None], gradient[self.free] * unit, jacobian if whole else None
-
-    def with_field(self, field: Field) -> "Problem":
-        return replace(self, field=field)

@@ -12,12 +12,14 @@ import optax
 
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
-from don_gym.fitting.field import Field, empty_field
+from don_gym.fitting.training.field import Field, empty_field
 
+BATCH, DECAY = 256, 0.1
+KNEE = 0.3
+"""Errors beyond this share of the first ones count in proportion, not by their square."""
 STRIDE = 50
 """Steps in one compiled call. Batches are drawn in NumPy, so more data need no new compilation."""
 _ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
-Loss = Callable[[Any, Any], jax.Array]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -87,10 +89,6 @@ class _WindowLoss:
         return jnp.mean(jnp.sqrt(errors**2 + KNEE**2))
 
 
-KNEE = 0.3
-"""Errors beyond this share of the first ones count in proportion, not by their square."""
-
-
 def train_wide(
     field: Field,
     record: Record,
@@ -124,7 +122,6 @@ def train_wide(
         record.dt[origins].mean(),
         rng.choice(len(origins), min(2000, len(origins)), replace=False),
     )
-    level = np.ones(p)
     first = origins[sample]
     spans = np.column_stack([first, np.minimum(first + length + 1, record.runs[record.run_of[first], 1])])
     rows = np.diff(spans).ravel().cumsum() - 1
@@ -151,7 +148,3 @@ def train_wide(
     weights = descend(loss, weights, batches, rates, DECAY, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
     return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))
-
-
-BATCH = 256
-DECAY = 0.1

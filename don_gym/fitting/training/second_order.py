@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.linalg.lapack import dtrtri
 
-from don_gym.fitting.field import Field
+from don_gym.fitting.training.field import Field
 
 
 class LeastSquares(Protocol):

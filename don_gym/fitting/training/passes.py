@@ -10,7 +10,8 @@ FAST = {"reassoc", "contract", "arcp"}
 FAR = 1e3
 """A rollout that diverges stops here, in units of the data's spread."""
 _roll, _smooth = (
-    Kernel(f"don_gym.fitting.sensitivities:{name}", "passes", fastmath=FAST) for name in ("roll", "smooth")
+    Kernel(f"don_gym.fitting.training.sensitivities:{name}", "passes", fastmath=FAST)
+    for name in ("roll", "smooth")
 )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from don_gym.fitting.field import Field
+from don_gym.fitting.training.field import Field
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""One error to lower, and the two optimisers that lower it."""
