@@ -103,7 +103,8 @@ def _check_start(start: Surrogate, data: Transitions) -> None:
     own = start.state_names[: len(start.state_names) - start.hidden], start.input_names
     if own != (data.state_names, data.input_names):
         raise InputError(
-            f"start has the states {own[0]} and the inputs {own[1]}, but the data have {data.state_names} and "
+            f"start has the states {own[0]} and the inputs {own[1]}, but the data have "
+            f"{data.state_names} and "
             f"{data.input_names}."
         )
 

@@ -48,7 +48,8 @@ def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
         entries.append(entry | {"interval": [size - reach, size + reach], "seconds": _AHEAD * record.step})
         if reach > VAGUE * abs(size):
             warnings.append(
-                f"The log shows the effect of {entry['action']} poorly. {in_words(entries[-1])} If it was set by "
+                f"The log shows the effect of {entry['action']} poorly. {in_words(entries[-1])} If "
+                "it was set by "
                 "feedback, even that can be wrong. Before you control with it, log it in random steps."
             )
     return entries, warnings

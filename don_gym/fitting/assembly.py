@@ -51,7 +51,7 @@ def scaling_of(field: Field, units: Units, deviations: np.ndarray) -> Scaling:
 
 
 def weights_of(field: Field, a: Architecture) -> Weights:
-    """The modified MLP mixes two encodings. With V = 0 and a tiny U, it multiplies each layer by a linear gate."""
+    """With V = 0 and a tiny U, the modified MLP's two encodings multiply each layer by a linear gate."""
     weights, f = {name: np.zeros(shape) for name, shape in a.weight_shapes().items()}, len(field.shown)
 
     def put(layer: str, matrix: np.ndarray) -> None:
@@ -83,7 +83,7 @@ def weights_of(field: Field, a: Architecture) -> Weights:
 
 
 def fields_of(model: Surrogate, shape: Architecture, units: Units, limits: np.ndarray) -> list[Field]:
-    """A model's members in new units, with the features of ``shape``; none unless ``weights_of`` made them."""
+    """A model's members in new units and with the features of ``shape``, if ``weights_of`` made them."""
     a, old, fields = model.architecture, model.scaling, []
     if model.recipe.get("kind") != "network" or model.hidden:
         return []

@@ -57,7 +57,7 @@ class Prepared:
         return _chained(self.whole)
 
     def coverage(self, a: Architecture, states: np.ndarray | None) -> dict[str, Any]:
-        """The fields of a ``Surrogate`` that describe its data, given any ``states`` (R, n) with hidden ones."""
+        """The fields of a ``Surrogate`` that describe its data. ``states`` (R, n) have any hidden ones."""
         data, p, at = self.data, self.shape.states, self.logged.dt > 0
         seen = self.logged.outputs[at if self.single else slice(None)]
         states = np.zeros((1, p)) if states is None else states
@@ -106,7 +106,8 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         raise InputError(
             "history needs inputs that are held over each step, but these have sensor offsets."
             if data.offsets is not None
-            else f"history needs runs of at least {SHORTEST_RUN} rows, in which each step starts where the one "
+            else f"history needs runs of at least {SHORTEST_RUN} rows, in which each step starts where "
+            "the one "
             "before ended. Most of these steps stand alone."
         )
     if shape.form == "increment":

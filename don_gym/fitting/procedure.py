@@ -23,7 +23,7 @@ from don_gym.progress import Report
 
 MOST_HIDDEN = 8
 LAST_WORK = 2e10
-"""About how many multiplications the last stage may take, unless three iterations on all the rows need more."""
+"""The multiplications of the last stage, unless three iterations on all the rows need more."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
 
 
 def _continuable(start: Surrogate, prepared: Prepared, settings: Settings) -> list[Field]:
-    """The members of ``start``, if they can go on as they are. Small ones are chosen anew on twice the data."""
+    """The members of ``start``, if they can go on. Small ones are chosen anew on twice the data."""
     a, still, steps = start.architecture, prepared.still, len(prepared.record.runs)
     shape = prepared.shape
     asked = settings.members, settings.width or a.width, settings.depth or a.depth
@@ -161,7 +161,7 @@ def _continuable(start: Surrogate, prepared: Prepared, settings: Settings) -> li
 
 
 def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search, Candidate, list[Estimate]]:
-    """Train on, with an effort that follows the new steps. Only they can be held out, as the rest were fitted."""
+    """Train on, with an effort that follows the new steps. Only they can be held out."""
     steps, rng = search.record.runs, search.rng
     fresh = len(steps) - known if known < len(steps) else len(steps)
     held = np.zeros(len(steps), bool)
@@ -306,7 +306,7 @@ def _surrogate(
 
 
 def _delay_order(search: Search, best: Candidate) -> int:
-    """The fewest states for each dead time with which the model predicts nearly as well as with the exact one."""
+    """The fewest states for each dead time that predict nearly as well as the exact delay."""
     scores = []
     for order in range(1, 9):
         fields = [with_delay_lines(e.field, best.delays, order) for e in best.estimates]

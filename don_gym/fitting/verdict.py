@@ -117,7 +117,8 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
         )
     if field.stages == field.terms == 1 and prepared.single and given.form == "increment":
         found.append(
-            f"Every step took {model.max_step:.4g} s, so the model draws a straight line through shorter ones."
+            f"Every step took {model.max_step:.4g} s, so the model draws a straight line through "
+            "shorter ones."
         )
     return found
 
@@ -128,7 +129,7 @@ def _delays(prepared: Prepared, delays: np.ndarray) -> str:
 
 
 def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
-    """A warning if a linear model with hidden states or dead time, which were not allowed, does clearly better."""
+    """A warning if hidden states or dead time, which were not allowed, would clearly help."""
     if search.still.free.sum() > 150 or search.readings < 60:
         return ""
     allowed = replace(
@@ -147,13 +148,19 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
     ):
         return ""
     cause = _delays(prepared, rival.delays) if rival.delays.any() else "part of the state is not measured"
-    return f"It seems that {cause}: a model with hidden states errs {1 - np.exp(rival.score - own.score):.0%} less. Fit with --history auto."
+    return (
+        f"It seems that {cause}: a model with hidden states errs "
+        f"{1 - np.exp(rival.score - own.score):.0%} less. Fit with --history auto."
+    )
 
 
 def _cause(model: Surrogate, error: np.ndarray, moving: np.ndarray) -> str:
     if np.all((2 * model.noise["sensor"] > error)[moving]):
         return "The readings are mostly noise. Move the inputs further, or use a better sensor."
-    return "Something that the log does not hold seems to drive the system. Add it as an input or a disturbance, and check the time column."
+    return (
+        "Something that the log does not hold seems to drive the system. Add it as an input or a "
+        "disturbance, and check the time column."
+    )
 
 
 def _divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]:
@@ -185,7 +192,8 @@ def _divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]
             name = model.state_names[watched[out.any(axis=0).argmax()] if out.any() else 0]
             return [
                 f"On the logged inputs alone, the model diverges: {name} is far outside the data after "
-                f"{(k + stride) * r.step:.3g} s. Unless the system is unstable without its controller, use the model "
+                f"{(k + stride) * r.step:.3g} s. Unless the system is unstable without its "
+                "controller, use the model "
                 "only for shorter runs, or log more of its range."
             ]
     return []
@@ -205,12 +213,14 @@ def _gaps(prepared: Prepared) -> list[str]:
     inputs, logged, y = r.inputs[at, : len(names)], prepared.logged.inputs[0], r.filled[at]
     moving = varies(inputs)
     warnings = [
-        f"The input {names[i]} was never varied (always {logged[i]:g}), so the model knows nothing of its effect."
+        f"The input {names[i]} was never varied (always {logged[i]:g}), so the model knows nothing "
+        "of its effect."
         for i in np.flatnonzero(~moving)
     ]
     if moving.sum() > 1:
         warnings += [
-            f"The inputs {names[moving][i]} and {names[moving][j]} always moved together, so the model cannot tell their effects apart."
+            f"The inputs {names[moving][i]} and {names[moving][j]} always moved together, so the "
+            "model cannot tell their effects apart."
             for i, j in np.argwhere(np.triu(np.abs(np.corrcoef(inputs[:, moving].T)) > 0.999, 1))
         ]
     if len(at) > 10 * y.shape[1] + 10:
@@ -221,12 +231,15 @@ def _gaps(prepared: Prepared) -> list[str]:
         if same.sum() > 20 * y.shape[1] + 10:
             tied |= _explained(moves[same], np.hstack([changes, y[1:]])[same]) > 0.99
         warnings += [
-            f"The input {names[i]} followed the state throughout, as under feedback, so its effect cannot be told "
-            "from the system's own motion. Log again with the set point varied, or with a random signal added to it."
+            f"The input {names[i]} followed the state throughout, as under feedback, so its effect "
+            "cannot be told "
+            "from the system's own motion. Log again with the set point varied, or with a random "
+            "signal added to it."
             for i in np.flatnonzero((tied & moving)[: len(data.action_names)])
         ]
     return warnings + [
-        f"The output {name} never changed (always {prepared.logged.filled[0, i]:g}), so the model holds it still."
+        f"The output {name} never changed (always {prepared.logged.filled[0, i]:g}), so the model "
+        "holds it still."
         for i, name in enumerate(data.state_names)
         if not prepared.units.moving[i]
     ]

@@ -150,7 +150,7 @@ def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
 def whitened(field: Field, states: np.ndarray, p: int) -> Field:
     """A linear field, with hidden states of unit spread that hold only what the p outputs do not show.
 
-    One that nearly repeats an output would need large weights to be told from it. ``states`` (N, n) are its own.
+    One that nearly repeats an output would need large weights. ``states`` (N, n) are the field's own.
     """
     a, n = field.shape, len(field.scale)
     shown, x = [i for i in a.plain if i < p], np.column_stack([states, np.full(len(states), 1 - a.mirror)])

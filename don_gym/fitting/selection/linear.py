@@ -13,7 +13,7 @@ from don_gym.fitting.training.problem import Noise
 
 
 def regressed(search: Search, field: Field, record: Record, spans: np.ndarray) -> Estimate:
-    """The linear field that least squares gives on single steps, of the readings or of a subspace's states."""
+    """The least-squares linear field on single steps, of the readings or of a subspace's states."""
     rows, p, n = rows_of(spans - np.array([0, 1])), len(search.moving), len(field.scale)
     x, reached = record.filled[rows], record.filled[rows + 1]
     if n > p:

@@ -101,7 +101,7 @@ class Search:
         return min(usual, self.iterations) if usual < ITERATIONS else self.iterations
 
     def may_go_on(self, share: float = 1.0) -> bool:
-        """Whether less than this share of the work is spent. It is counted, not timed, so that fits repeat."""
+        """Whether less than this share of the work is spent. It is counted, not timed, so fits repeat."""
         return sum(self.work) < share * WORK * (1 + self.rows / (10_000 if self.single else 50_000))
 
     def first_order(self, field: Field) -> bool:
@@ -148,7 +148,7 @@ class Search:
         return replace(estimate, noise=noise._replace(horizon=horizon))
 
     def begun(self, start: Candidate, change: Change, iterations: int) -> Candidate:
-        """Like ``trained``, but a log's model first meets short runs, where errors have no time to mislead it."""
+        """Like ``trained``, but a log's model first meets short runs, where errors cannot pile up."""
         if self.single:
             return self.trained(start, change, iterations)
         short = self.trained(start, lambda e: self.at_horizon(change(e), SHORT), 12)

@@ -38,7 +38,7 @@ class Hint:
 
 
 def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float) -> list[Hint]:
-    """Those about the p measured states that change the rates by less than the share ``limit``, surest first."""
+    """Those about the p outputs that change the rates by less than the share ``limit``, surest first."""
     a, rates = field.shape, field.basis(x, u) @ field.out.T
     sizes, found = np.sqrt(np.mean(rates**2, axis=0)).reshape(a.states, -1).max(axis=1) + 1e-300, []
     moving = [i for i in range(p) if np.ptp(x[:, i]) > 0]

@@ -70,7 +70,7 @@ def windows_in(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
 def states_at(
     field: Field, noise: Noise | None, record: Record, rows: np.ndarray, history: int
 ) -> np.ndarray:
-    """The states (k, n) at ``rows``, as a user would have them: read off, or from the last ``history`` rows."""
+    """The states (k, n) at ``rows``, as a user has them: read off, or from the last ``history`` rows."""
     spans = np.column_stack([np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows + 1])
     if noise is None or len(field.scale) == record.outputs.shape[1]:
         return starts_of(record, rows[:, None], len(field.scale))

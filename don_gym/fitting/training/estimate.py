@@ -142,7 +142,7 @@ def improve_wide(
     rng: np.random.Generator,
     newest: int = 0,
 ) -> Estimate:
-    """``steps`` of the first-order optimiser on the ``spans``, of which the last ``newest`` come up more often."""
+    """``steps`` of AdamW on the ``spans``, of which the last ``newest`` are drawn more often."""
     from don_gym.fitting.training.first_order import train_wide
 
     field, origins, length = estimate.field, spans[:, 0], 1

@@ -158,7 +158,7 @@ class Field:
         return (copies[0] - copies[1]) / 2 if self.shape.mirror else copies[0]
 
     def simulate(self, record: Record, spans: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """The states (T, n) over the ``spans`` (k, 2), end to end, from ``starts`` (k, n) on the inputs alone."""
+        """The states (T, n) over the ``spans`` (k, 2), end to end, running free from ``starts`` (k, n)."""
         states, nothing = np.empty((np.diff(spans).sum(), starts.shape[1])), np.empty((0, 0))
         io = Pass(nothing, nothing, np.empty((0, 0, 0)), states)
         return roll(self.plan, (record.outputs, record.inputs, record.dt), spans, starts, io).states

@@ -61,7 +61,7 @@ class Pass(NamedTuple):
 
 
 def roll(plan: Plan, rows: tuple[np.ndarray, ...], spans: np.ndarray, starts: np.ndarray, io: Pass) -> Pass:
-    """Fill ``io`` along the ``spans`` (k, 2) of the ``rows`` (outputs, inputs, dt), from ``starts`` (k, n)."""
+    """Fill ``io`` along ``spans`` (k, 2) of the ``rows`` (outputs, inputs, dt), from ``starts`` (k, n)."""
     n, (outputs, seen), evaluations = starts.shape[1], plan.out.shape, len(plan.nodes) * len(plan.signs)
     shapes = (
         (evaluations, 4 + 2 * len(plan.deeper), seen),

@@ -38,7 +38,7 @@ class Noise(NamedTuple):
     def over(cls, horizon: float, variance: np.ndarray, n: int, step: float) -> "Noise":
         """For errors of about ``variance`` (p,), with rows ``step`` apart.
 
-        All outputs are trusted alike, since a precise one would reveal the others and cut the free runs short.
+        All outputs are trusted alike, since a precise one would reveal the others and end the free runs.
         """
         level = float(np.clip(np.mean(variance), LEAST_VARIANCE, 1.0))
         return cls(np.full(n, level * step / max(horizon, step) ** 2), np.full(len(variance), level), horizon)
@@ -105,7 +105,7 @@ class Problem:
     def of_steps(
         cls, field: Field, record: Record, spans: np.ndarray, floor: np.ndarray | float = 0.0
     ) -> "Problem":
-        """Single steps, each weighted by the field's error at steps of its length, taken as ``floor`` at least."""
+        """Single steps, weighted by the field's error at their length, taken as ``floor`` at least."""
         dt, seen = record.dt[spans[:, 0]], np.isfinite(record.outputs[spans[:, 1] - 1])
         reached = field.simulate(record, spans, record.filled[spans[:, 0]])[1::2]
         squares = np.nan_to_num((reached - record.outputs[spans[:, 1] - 1]) / field.scale) ** 2

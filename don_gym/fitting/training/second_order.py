@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt, under Gaussian priors whose strengths follow from the data by MacKay's evidence rule."""
+"""Levenberg-Marquardt, under Gaussian priors whose strengths follow from MacKay's evidence rule."""
 
 from collections.abc import Iterator
 from functools import partial
