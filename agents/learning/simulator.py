@@ -3,6 +3,7 @@
 Unlike the JAX env it keeps all that a refit changes in arrays, so that one compilation serves every round.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from flax import struct
 
 from don_gym.agents.learning.constraints import constrained, constraints_in
+from don_gym.agents.learning.support import Support, support_of
 from don_gym.agents.model_based.soft_comparisons import chance, comparison_widths, with_slopes
 from don_gym.agents.model_based.state_distribution import spread_of
 from don_gym.agents.model_based.value_gradients import features
@@ -71,6 +73,8 @@ class Simulator:
     dt_limits: Any
     region: Any
     """(2, n): the middle of the states that the task is known at, and their reach from it."""
+    support: Support | None
+    """Of the features that a learned task was seen at."""
     straying_cost: Any
     """Of a step, for each reach that it ends beyond the region."""
     reward_scale: Any
@@ -78,6 +82,8 @@ class Simulator:
     switch_cost: Any
     discount_rate: Any
     architecture: Architecture = _static()
+    pieces: int = _static()
+    """Into which a step is split, so that none is longer than the model's longest."""
     formulas: Formulas | None = _static()
     observation: Program | None = _static()
     """Of the state, unless the two are the same."""
@@ -119,6 +125,8 @@ class Simulator:
             shift -= jax.lax.stop_gradient(shift)
             reached, reward = reached + (shift[..., None] * states).sum(0), reward + (shift * rewards).sum(0)
         beyond = jnp.maximum(jnp.abs(reached - self.region[0]) / self.region[1] - 1, 0)
+        if self.support is not None:
+            beyond = jnp.column_stack([beyond, self.support.excess(self.features(reached), jnp)])
         reward -= self.straying_cost * beyond.sum(axis=-1) + self.switch_cost
         return Outcome(reached, reward, dt, *self._ending(reached), ~(beyond.max(axis=-1) < 1))
 
@@ -126,18 +134,26 @@ class Simulator:
         """The next states and the rewards."""
         low, high = self.action_limits
         u = (high + low) / 2 + (high - low) / 2 * action[:, : len(low)]
-        beta = apply(self.architecture, self.weights, self.scaling, x, u, method="coefficients")
+        network, h = partial(apply, self.architecture, self.weights, self.scaling), dt / self.pieces
+        nodes, weights = np.array(self.formulas.quadrature if self.formulas else [[], []], np.float32)[
+            ..., None
+        ]
+        # Each node of the reward's integral lies in one of the pieces, at a share of its length.
+        piece = np.minimum(np.floor(nodes * self.pieces), self.pieces - 1)
+        times = np.vstack([nodes * self.pieces - piece, np.ones((1, 1), np.float32)]) * h
 
-        def state_at(time: jax.Array) -> jax.Array:
-            return apply(self.architecture, self.weights, self.scaling, x, beta, time, method="state_at")
+        def advance(start: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            states = network(start, network(start, u, method="coefficients"), times, method="state_at")
+            return states[-1], states[:-1]
 
-        reached = constrained(jnp.clip(state_at(dt), *self.state_limits), self.constraints, self.angles, jnp)
+        reached, inside = jax.lax.scan(advance, x, length=self.pieces)
+        reached = constrained(jnp.clip(reached, *self.state_limits), self.constraints, self.angles, jnp)
         if self.formulas is None:
             before, after = self._learned("reward", jnp.stack([x, reached]), u)
             reward = dt / 2 * (before + after)[:, RATE] + (after - before)[:, POTENTIAL]
             return columns_of(self.task["angles"], reached, u, jnp)[:, 1 : 1 + x.shape[1]], reward
-        nodes, weights = np.array(self.formulas.quadrature, np.float32)[..., None]
-        rates = with_slopes(self.formulas.reward, self.task["reward"], state_at(nodes * dt), u)[..., 0]
+        inside = inside[piece[:, 0].astype(int), np.arange(len(nodes))]
+        rates = with_slopes(self.formulas.reward, self.task["reward"], inside, u)[..., 0]
         return reached, dt * jnp.sum(weights * rates * jnp.exp(-self.discount_rate * nodes * dt), axis=0)
 
     def _learned(self, name: str, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -172,7 +188,12 @@ def simulator_of(
             name: _pruned(task[name], 1 + states.shape[1] + data.action.shape[1])
             for name in ("reward", "ends")
         }
-        low, high = (bound(np.vstack([states, data.next_state]), axis=0) for bound in (np.min, np.max))
+        seen = np.vstack([states, data.next_state])
+        support, low, high = (
+            support_of(features(seen, angles, np) if angles else seen),
+            seen.min(0),
+            seen.max(0),
+        )
         region = np.stack([(high + low) / 2, np.where(high > low, (high - low) / 2, np.inf)])
     else:
         x = rng.choice(states, 2048)
@@ -185,7 +206,7 @@ def simulator_of(
         task = {"reward": comparison_widths(rules.reward, x, u)}
         task |= {"ends": comparison_widths(rules.terminated, x)} if rules.terminated else {}
         quadrature = tuple(map(tuple, setup.quadrature().tolist()))
-        formulas = Formulas(rules.reward, rules.terminated, quadrature)
+        formulas, support = Formulas(rules.reward, rules.terminated, quadrature), None
         region = np.stack([states.mean(axis=0), 15 * spread_of(states)])  # formulas hold everywhere
     region[1, model.periods > 0] = np.inf
     scale = rewards.std() + clock.switch_cost + bool(rules.terminated) * abs(rewards.mean())
@@ -200,12 +221,14 @@ def simulator_of(
         observation_limits=rules.observation_limits,
         dt_limits=np.array([clock.low, clock.high]),
         region=region,
+        support=support,
         straying_cost=scale * rules.learned,
         reward_scale=scale,
         terminal_reward=rules.terminal_reward,
         switch_cost=clock.switch_cost,
         discount_rate=discount_rate,
         architecture=model.architecture,
+        pieces=int(np.ceil(data.dt.max() / model.max_step - 0.02)),
         formulas=formulas,
         observation=rules.original.observe if rules.learned and rules.original else rules.observe,
         angles=angles,

@@ -26,7 +26,7 @@ from don_gym.data.transitions import Transitions
 from don_gym.envs.setup import Setup
 from don_gym.errors import InputError, positive, unknown, whole
 
-UPDATES, FEWEST_UPDATES = 120, 2000
+UPDATES, FEWEST_UPDATES = 250, 2000
 """By default: in a round, and in a whole run."""
 TRACE_STEPS = 10, 30
 """The range of 1 / (1 - λ) for TD(λ), which follows the trust in the model. λ decays with time."""

@@ -48,26 +48,48 @@ def trust_in(model: Surrogate, data: Transitions, error: float | None, before: T
     if error is not None and before is not None and before.error is not None:
         error = (error + before.error) / 2
     rows = np.unique(np.linspace(len(data) // 2, len(data) - 1, _MOST_RESIDUALS).astype(int))
-    residuals = _errors(model, data[rows])[0]
+    newer = data[rows]
+    residuals = _wrapped(model, model.step(newer.state, newer.action, newer.dt) - newer.next_state)
     # Rare large errors come from rare events, such as hitting a stop, which do not happen everywhere.
     most = np.quantile(np.abs(residuals), 0.97, axis=0)
     return Trust(error, np.clip(residuals, -most, most))
 
 
 def fresh_error(model: Surrogate, data: Transitions) -> tuple[float, float]:
-    """The model's error on unseen steps, in spreads of the state and as a share of their change.
+    """The model's error on unseen steps: in spreads of the state per step, and as a share of their change.
 
-    It is the error that nine steps in ten stay within.
+    It is the error that nine steps in ten stay within, unless the system forgets errors, and they add up
+    more slowly along free runs.
     """
-    sizes = np.sqrt(np.mean((_errors(model, data) / model.scaling.spread) ** 2, axis=-1))
-    wrong, moved = np.quantile(sizes, 0.9, axis=1)
-    return float(wrong), float(wrong / max(moved, 1e-300))
+    moved, wrong = (
+        np.quantile(_size(model, states - data.next_state), 0.9)
+        for states in (data.state, model.step(data.state, data.action, data.dt))
+    )
+    return float(min(wrong, _drift(model, data))), float(wrong / max(moved, 1e-300))
 
 
-def _errors(model: Surrogate, data: Transitions) -> np.ndarray:
-    """(2, N, n): of the model's predictions, and of predicting no change."""
-    errors = np.stack([model.step(data.state, data.action, data.dt), data.state]) - data.next_state
+def _drift(model: Surrogate, data: Transitions) -> float:
+    """The growth per step of the median error of free runs, up to half a spread; doubled, to be safe."""
+    goes_on = np.append((data.next_state[:-1] == data.state[1:]).all(axis=1), False)
+    rows = np.unique(np.linspace(0, len(data) - 1, 64).astype(int))
+    x, drift = data.state[rows], np.inf
+    for step in range(1, int(LONGEST) + 1):
+        x = model.step(x, data.action[rows], data.dt[rows])
+        error = float(np.median(_size(model, x - data.next_state[rows])))
+        drift = 2 * error / step if step > 1 else drift
+        x, rows = x[goes_on[rows]], rows[goes_on[rows]] + 1
+        if not error < 0.5 or len(rows) < 16 or not np.isfinite(x).all():
+            break
+    return drift if np.isfinite(drift) else np.inf
+
+
+def _wrapped(model: Surrogate, errors: np.ndarray) -> np.ndarray:
     return errors - model.periods * np.round(errors / np.where(model.periods > 0, model.periods, 1))
+
+
+def _size(model: Surrogate, errors: np.ndarray) -> np.ndarray:
+    """(N,), of errors (N, n), in spreads of the state."""
+    return np.sqrt(np.mean((_wrapped(model, errors) / model.scaling.spread) ** 2, axis=-1))
 
 
 def promised_return(setup: Setup, actor: Actor, episodes: int = 32) -> float:

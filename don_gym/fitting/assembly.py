@@ -51,13 +51,14 @@ def scaling_of(field: Field, units: Units, deviations: np.ndarray) -> Scaling:
 
 
 def weights_of(field: Field, a: Architecture) -> Weights:
-    """With V = 0 and a tiny U, the modified MLP's two encodings multiply each layer by a linear gate."""
+    """With V = 0, the modified MLP multiplies each layer by the gate U, which is linear if it is tiny."""
     weights, f = {name: np.zeros(shape) for name, shape in a.weight_shapes().items()}, len(field.shown)
 
     def put(layer: str, matrix: np.ndarray) -> None:
         weights[f"{layer}/kernel"][:], weights[f"{layer}/bias"][:] = matrix[:-1], matrix[-1]
 
-    small, units = TINY if field.kind == "network" else TINY**2, np.zeros((a.width, len(field.out)))
+    small = 1 / field.reach if field.reach else TINY if field.kind == "network" else TINY**2
+    units = np.zeros((a.width, len(field.out)))
     if field.width:
         put("branch/u", small * field.gate)
         put("branch/hidden0", field.first)
@@ -101,17 +102,23 @@ def fields_of(model: Surrogate, shape: Architecture, units: Units, limits: np.nd
     )
     reading[at, np.arange(a.features)] = new.width[at] / old.width
     reading[-1] = np.append((new.center[at] - old.center) / old.width, 1)
+    reach = model.recipe["reach"]
+    small, blank = 1 / reach if reach else TINY, replace(blank, reach=reach)
     for member in range(model.members):
 
         def matrix(layer: str, member: int = member) -> np.ndarray:
             return np.vstack([model.weights[f"branch/{layer}/{part}"][member] for part in ("kernel", "bias")])
 
         last, deeper = matrix("out"), np.zeros((a.depth - 1, a.width + 1, a.width))
-        out = np.vstack([reading @ last[a.width :], TINY * last[: a.width]]).T
+        out = np.vstack([reading @ last[a.width :], small * last[: a.width]]).T
         for i in range(1, a.depth):
-            deeper[i - 1] = matrix(f"hidden{i}") * np.append(np.full(a.width, TINY), 1)[:, None]
+            deeper[i - 1] = matrix(f"hidden{i}") * np.append(np.full(a.width, small), 1)[:, None]
         out *= (old.scale / new.scale).repeat(blank.terms)[:, None]
-        inner = {"gate": reading @ matrix("u") / TINY, "first": reading @ matrix("hidden0"), "deeper": deeper}
+        inner = {
+            "gate": reading @ matrix("u") / small,
+            "first": reading @ matrix("hidden0"),
+            "deeper": deeper,
+        }
         fields.append(
             replace(blank, out=out, shown=blank.wired[:, :-1].any(axis=0), stages=a.stages, **inner)
         )

@@ -6,24 +6,23 @@ from typing import Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from don_gym.data.record import Record, evenly, rows_of
+from don_gym.data.record import evenly, rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
+from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.hidden_states import with_delay_lines
-from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.nonlinear import choose
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
-from don_gym.fitting.training.estimate import Estimate, cost_per_row, improve, improve_wide, is_wide, sample
-from don_gym.fitting.training.field import Field, mean_field
+from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
+from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, filtered, retuned
+from don_gym.fitting.training.step_size import alike, coarser
 from don_gym.fitting.verdict import judge
 from don_gym.progress import Report
 
 MOST_HIDDEN = 8
-LAST_WORK = 2e10
-"""The multiplications of the last stage, unless three iterations on all the rows need more."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ def fit_prepared(
             )
             best, linear = choose(search, most, settings.members)
             tried("training on all the rows")
-            estimates, searched = _members(search, best, settings.members), len(search.record.runs)
+            estimates, searched = final_estimates(search, best, settings.members), len(search.record.runs)
         history = max(history, int(3 * best.delays.max(initial=0) / prepared.whole.step))
         model = _surrogate(prepared, search, best, estimates, history)
         held_out = judge(model, prepared, search, best, linear, history)
@@ -71,7 +70,7 @@ def fit_prepared(
         "kind": best.field.kind,
     }
     if search.single:
-        recipe |= {"samples": len(search.record.runs), "searched": searched}
+        recipe |= {"samples": len(search.record.runs), "searched": searched, "reach": best.field.reach}
     else:
         recipe |= {
             "rows": len(whole),
@@ -169,9 +168,9 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
     search, estimates = replace(search, folds=[Fold(steps[~held], steps[held])]), []
     for field in fields:
         if is_wide(field) or search.iterations == 0:
-            count, newest = int(np.clip(fresh, 800, 3000)), fresh - held.sum()
+            count, newest = int(np.clip(2 * fresh, 1200, 3000)), fresh - held.sum()
             estimates.append(
-                improve_wide(Estimate(field), search.record, steps[~held], count, 2e-3, rng, newest)
+                improve_wide(Estimate(field), search.record, steps[~held], count, 6e-3, rng, newest)
             )
         else:
             spans = sample(field, search.record, rng.permutation(steps[~held]), True)
@@ -184,79 +183,11 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
     return search, best, estimates
 
 
-def _members(search: Search, best: Candidate, count: int) -> list[Estimate]:
-    """The chosen kind of model, ``count`` times, from all the rows."""
-    record, rng, lead = best.record, search.rng, best.estimates[0]
-    field, runs = lead.field, best.record.runs
-    first_order = is_wide(field) or search.iterations == 0
-    each = (
-        len(record)
-        / (1 + search.single)
-        * (cost_per_row(field, record) + search.single * len(search.moving) * field.free.sum() ** 2 / 20)
-    )
-    iterations = search.budget(int(np.clip(LAST_WORK / each, 3, 24)))
-
-    def on_all(estimate: Estimate, spans: np.ndarray = runs) -> Estimate:
-        if not first_order:
-            return improve(estimate, record, spans, iterations)
-        if field.kind == "network":
-            return improve_wide(estimate, record, spans, max(200, lead.steps // 8), 5e-4, rng)
-        return regressed(search, field, record, spans)
-
-    if field.kind != "network":
-        # With nothing random in them, members can only differ in their data.
-        blocks = evenly(runs, len(record) - 1) if not search.single else runs
-        shares = rng.permutation(len(blocks)) % max(count, FOLDS)
-        return [on_all(lead, blocks[shares != i] if count > 1 else runs) for i in range(count)]
-    # The folds' networks agree on the log and stray in different directions off it, so their mean is safer.
-    # Hidden states mean something else in each, which rules that out.
-    given = search.single or first_order or search.width or search.depth or count > 1
-    if not given and len(field.scale) == len(search.moving):
-        refitted = [improve(estimate, record, runs, iterations // 2) for estimate in best.estimates]
-        return [lead.changed(mean_field(_alike([estimate.field for estimate in refitted])))]
-    if count == 1 and len(best.estimates) > 1 and not first_order:
-        refitted = [improve(estimate, record, runs, iterations) for estimate in best.estimates]
-        return [refitted[np.argmin(search.scores(best, refitted))]]
-    estimates, (x, u) = [on_all(lead)], search.points(best)
-    for _ in range(count - 1):
-        # New random units that imitate the first member give its hidden states the same meaning.
-        fresh = replace(field, shown=field.shown & False).widened(field.width, 1 + len(field.deeper), rng)
-        estimate = lead.changed(fresh.imitating(field, x, u) if not first_order else fresh)
-        if first_order:
-            estimate = improve_wide(estimate, record, runs, max(lead.steps, 600), 5e-3, rng)
-        else:
-            spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
-            estimate = on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
-        estimates.append(estimate)
-    return estimates
-
-
-def _alike(fields: list[Field]) -> list[Field]:
-    """All with the finest of their integrators."""
-    stages, longest = max(field.stages for field in fields), min(field.longest for field in fields)
-    return [replace(field, stages=stages, longest=longest) for field in fields]
-
-
-def _coarser(field: Field, x: np.ndarray, u: np.ndarray, step: float) -> Field:
-    """With the longest step that follows the same flow, so that an env covers many rows of a log at once."""
-    spans = 2 * np.arange(len(x))[:, None] + np.array([0, 2])
-    for factor in (16, 8, 4, 2) if field.stages > 1 else ():
-        long = replace(field, stages=4, longest=factor * field.longest)
-        for h in (long.longest, 0.4 * long.longest, step):
-            steps = Record(x.repeat(2, axis=0), u.repeat(2, axis=0), np.tile([h, 0], len(x)))
-            fine, coarse = (model.simulate(steps, spans, x)[1::2] for model in (field, long))
-            if not (np.std(coarse - fine, axis=0) <= 2e-3 * np.std(fine - x, axis=0)).all():
-                break
-        else:
-            return long
-    return field
-
-
 def _surrogate(
     prepared: Prepared, search: Search, best: Candidate, estimates: list[Estimate], history: int
 ) -> Surrogate:
-    units, p, record, noise = prepared.units, prepared.shape.states, search.record, estimates[0].noise
-    fields, states, encoder = _alike([estimate.field for estimate in estimates]), None, {}
+    units, p, record, noise = prepared.units, prepared.shape.states, search.record, estimates[0].estimator
+    fields, states, encoder = alike([estimate.field for estimate in estimates]), None, {}
     if noise is None:
         likeliest = Noise(
             np.mean(best.errors[:, 0] ** 2, axis=0) / record.dt[record.dt > 0].mean(), np.zeros(p)
@@ -275,7 +206,7 @@ def _surrogate(
         spans = evenly(record.runs, 6000)
         states = filtered(fields[0], record, spans, noise).states
         some = np.linspace(0, len(states) - 1, 200).astype(int)
-        coarse = _coarser(fields[0], states[some], record.inputs[rows_of(spans)[some]], prepared.whole.step)
+        coarse = coarser(fields[0], states[some], record.inputs[rows_of(spans)[some]], prepared.whole.step)
         fields = [replace(field, stages=coarse.stages, longest=coarse.longest) for field in fields]
     a = architecture_of(fields[0], prepared.shape.periods, search.width, search.depth)
     center, spread = state_units(units, p, a.states)

@@ -37,7 +37,10 @@ def judge(
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
         held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()
-        return held_out | {"found": found, "warnings": warnings + _gaps(prepared)}
+        return held_out | {
+            "found": found,
+            "warnings": warnings + _unexplained(model, search, best) + _gaps(prepared),
+        }
     assert linear is not None
     if prepared.shape.angles:  # the baseline gets no sines and cosines
         plain, still = replace(search.still.shape, angles=(), periods=()), search.still
@@ -54,7 +57,8 @@ def judge(
     def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
         record, squares = whole.delayed(candidate.delays), []
         for estimate, part in zip(candidate.estimates, windows, strict=True):
-            noise = estimate.noise and estimate.noise._replace(sensor=estimate.noise.sensor * prepared.stride)
+            noise = estimate.estimator
+            noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
             field = held_state(search.still) if still else estimate.field
             squares.append(free_run_errors(field, noise, record, part, history)[0] ** 2)
         return spread * np.sqrt(np.mean(squares, axis=0))
@@ -93,6 +97,19 @@ def judge(
         "found": found,
         "warnings": warnings + _gaps(prepared),
     }
+
+
+def _unexplained(model: Surrogate, search: Search, best: Candidate) -> list[str]:
+    """A warning about the states whose single steps the model predicts no better than no change."""
+    still = [
+        free_run_errors(held_state(search.still), None, search.record, f.windows, 1) for f in search.folds
+    ]
+    error, hold = (np.sqrt(np.mean(np.array(each)[:, 0] ** 2, axis=0)) for each in (best.errors, still))
+    names = ", ".join(np.array(model.state_names)[search.moving & (hold > 0) & ~(error < CLEARLY * hold)])
+    return [
+        f"The model predicts {names} no better than holding the last value. Either there are too few steps, "
+        "or the change is mostly noise or depends on something that the data do not hold."
+    ] * bool(names)
 
 
 def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[str]:

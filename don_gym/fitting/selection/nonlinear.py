@@ -13,6 +13,8 @@ from don_gym.fitting.training.field import Field
 
 EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
+REACH = 2.0
+"""Of a wide network's gates. Linear ones would multiply up through its layers, and explode off the data."""
 CAUTION = 1.0
 """With which a log's network starts."""
 
@@ -40,7 +42,8 @@ def _quadratic(search: Search, linear: Candidate) -> Candidate:
     size, most = linear.field.with_products().free.sum(), min(MOST_WEIGHTS / 2, search.readings / 3)
     if search.width or search.depth or search.iterations == 0 or size > most / (1 if search.single else 3):
         return linear
-    return search.begun(linear, lambda e: e.changed(e.field.with_products()), 30)
+    found = search.begun(linear, lambda e: e.changed(e.field.with_products()), 6 if search.single else 30)
+    return search.trained(found, iterations=24) if search.single and found.error < linear.error / 3 else found
 
 
 def _room(search: Search, field: Field) -> int:
@@ -80,21 +83,36 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
                     waiting += [order - 1, order + 1]
     best = simplest(tried.values())
     start = _late(search, next(linear for linear, found in tried.items() if found is best), best.delays)
-    if search.symmetric and not start.field.shape.mirror and start.field.shape.form == "increment":
-        best = (
-            better(best, _scout(search, start, width, mirror=True), MARGIN / 2)
-            if search.rows > 60 and search.may_go_on()
-            else best
-        )
+    if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
+        best = better(best, _scout(search, start, width, mirror=True), MARGIN / 2)
     best = _tuned(search, best)
-    while best.error > 10 * EXACT:
+    # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
+    if search.single and search.rows >= 2000 and best.error > 0.03:
+        wide = _wide(search, start)
+        # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
+        return better(_grown(search, best) if wide.error < 0.7 * best.error else best, wide)
+    best = _grown(search, best)
+    full = _room(search, best.field) < 1.25 * best.field.width
+    unfinished = full and best.error > 0.01 and search.rows >= 2000
+    return better(best, _wide(search, start)) if unfinished else best
+
+
+def _may_be_odd(search: Search, best: Candidate) -> bool:
+    """Whether negating the state and the input roughly negates the rates, so that a mirror is worth a try."""
+    field, p = best.field, len(search.moving)
+    if not search.symmetric or field.shape.mirror or field.shape.form != "increment":
+        return False
+    x, u = search.points(best)
+    own, mirrored = (field.basis(sign * x, sign * u) @ field.out[: p * field.terms].T for sign in (1, -1))
+    # A log seldom visits both sides, so its network says less about the other.
+    return bool(np.sum((own + mirrored) ** 2) < (0.1 if search.single else 0.4) * np.sum(own**2))
+
+
+def _grown(search: Search, best: Candidate) -> Candidate:
+    """Twice as wide, for as long as that pays and the second-order optimiser can afford it."""
+    while best.error > 10 * EXACT and search.may_go_on(0.35 if search.single else 1):
         width = min(2 * best.field.width, _room(search, best.field))
-        if width < 1.25 * best.field.width:
-            unfinished = best.error > 0.01 and search.rows >= 2000
-            return better(best, _wide(search, start)) if unfinished else _polished(search, best)
-        if best.field.free.sum() * width / best.field.width > search.readings / 2 or not search.may_go_on(
-            0.35 if search.single else 1
-        ):
+        if not 1.25 <= width / best.field.width <= search.readings / 2 / best.field.free.sum():
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
         before, best = best, better(best, wider)
@@ -157,9 +175,11 @@ def _wide(search: Search, linear: Candidate, width: int = 0, depth: int = 0) -> 
         linear = simplified(search, linear, rates_only=True)
     elif linear.field.longest < search.record.dt.max() or search.record.step > 0.2:
         linear = linear_model(replace(search, iterations=0))
-    best = search.trained(linear, partial(_widened, search, width, depth))
+    best = search.trained(
+        linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH)))
+    )
     for iterations in (200, 600, 1800):
-        if iterations > max(search.rows / 25, 200):
+        if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
             break
         before, best = best, better(best, search.trained(best, iterations=iterations), 0)
         if best.score > before.score - 0.01:

@@ -24,7 +24,7 @@ Change = Callable[[Estimate], Estimate]
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One kind of model: its estimate on each fold, and their held-out errors (folds, 2, p) and score.
+    """One kind of model: its estimate on each fold, and their held-out errors (folds, 3, p) and score.
 
     ``record`` is what it is fitted to, in which the inputs are late by ``delays`` (m,).
     """
@@ -108,12 +108,23 @@ class Search:
         return is_wide(field) or self.iterations == 0
 
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
-        pairs, field = zip(estimates, self.folds, strict=True), estimates[0].field
-        errors = np.array(
-            [free_run_errors(e.field, e.noise, record, f.windows, self.history) for e, f in pairs]
-        )
+        field = estimates[0].field
         unit = self.still.scale * record.step if self.single and field.shape.form == "increment" else 1.0
-        found = Candidate(estimates, record, delays, errors, score_of(errors / unit, self.moving))
+
+        def with_haste(haste: float) -> Candidate:
+            own = [replace(estimate, haste=haste) for estimate in estimates]
+            pairs = zip(own, self.folds, strict=True)
+            errors = np.array(
+                [free_run_errors(e.field, e.estimator, record, f.windows, self.history) for e, f in pairs]
+            )
+            return Candidate(own, record, delays, errors, score_of(errors / unit, self.moving))
+
+        # The rougher a model, the less old rows say about its present state.
+        found, noise = with_haste(1), estimates[0].noise
+        for haste in (6, 36) if len(field.scale) > len(self.moving) and noise and noise.horizon else ():
+            before, found = found, better(found, with_haste(haste), 0.01)
+            if found is before:
+                break
         units, hidden = field.width * (field.kind == "network"), len(field.scale) - len(self.moving)
         size = f" of {units} units" * bool(units) + f", {hidden} hidden states" * bool(hidden)
         self.report(f"{field.kind}{size}, held-out error {found.error:.3g}")
@@ -127,7 +138,7 @@ class Search:
         self, start: Candidate, change: Change = lambda e: e, iterations: int = ITERATIONS
     ) -> Candidate:
         """After a ``change`` to each fold's estimate, and some training."""
-        estimates, rate = [], 5e-3 if iterations >= ITERATIONS else 1e-3
+        estimates, rate = [], 1.2e-2 if iterations >= ITERATIONS else 1e-3
         for estimate, fold in zip(map(change, start.estimates), self.folds, strict=True):
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, start.record, fold.train, self.single)

@@ -80,12 +80,15 @@ def states_at(
 def free_run_errors(
     field: Field, noise: Noise | None, record: Record, windows: np.ndarray, history: int
 ) -> np.ndarray:
-    """(2, p), the RMSE over the whole ``windows``, and over their first quarters."""
+    """(3, p), the RMSE over the whole ``windows``, over their first quarters, and over a quarter of those.
+
+    The short ones tell models apart where drift, chaos or instability spoils every long run.
+    """
     rows, lengths = rows_of(windows), np.diff(windows).ravel()
     states = field.simulate(record, windows, states_at(field, noise, record, windows[:, 0], history))
     squares = (states[:, : record.outputs.shape[1]] - record.outputs[rows]) ** 2
     place, seen = rows - windows[:, 0].repeat(lengths), np.isfinite(squares)
-    parts = np.array([place > 0, (place > 0) & (place <= (lengths.repeat(lengths) + 3) // 4)], float)
+    parts = 1.0 * (place > 0) * (place <= np.ceil(lengths.repeat(lengths) / np.array([[1], [4], [16]])))
     return np.sqrt(parts @ np.nan_to_num(squares) / np.maximum(parts @ seen, 1))
 
 
@@ -96,7 +99,7 @@ def held_state(field: Field) -> Field:
 
 
 def score_of(errors: np.ndarray, moving: np.ndarray) -> float:
-    """The mean logarithm of errors (folds, 2, p), so that every output counts alike.
+    """The mean logarithm of errors (folds, 3, p), so that every output counts alike.
 
     An output that is already far better than the rest gains nothing more, and all lost runs are equally bad.
     """

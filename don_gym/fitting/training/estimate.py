@@ -9,6 +9,7 @@ from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
+from don_gym.fitting.training.step_size import finer
 
 ROUND = 6
 """Iterations between two estimates of the noise, the prior and the integrator's step."""
@@ -29,6 +30,7 @@ class Estimate:
         steps: how many the first-order optimiser has taken.
         work: about how many multiplications its last training took.
         caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
+        haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
     """
 
     field: Field
@@ -39,6 +41,15 @@ class Estimate:
     steps: int = 0
     caution: float = 0.05
     work: float = 0.0
+    haste: float = 1.0
+
+    @property
+    def estimator(self) -> Noise | None:
+        """The filter that recovers hidden states at the start of a free run."""
+        noise, haste = self.noise, self.haste
+        if noise is None or not noise.horizon:
+            return noise
+        return noise._replace(process=noise.process * haste**2, horizon=noise.horizon / haste)
 
     def changed(self, field: Field) -> "Estimate":
         """For a field with other free weights."""
@@ -46,7 +57,7 @@ class Estimate:
 
 
 def is_wide(field: Field) -> bool:
-    return bool(field.free.sum() > MOST_WEIGHTS)
+    return bool(field.reach or field.free.sum() > MOST_WEIGHTS)
 
 
 def cost_per_row(field: Field, record: Record) -> float:
@@ -60,18 +71,6 @@ def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.
     needed = (8 if single else 20) * field.free.sum() / record.outputs.shape[1]
     rows = int(max(needed, np.clip(WORK / cost_per_row(field, record), 1000 if single else 3000, 6000)))
     return spans[:rows] if single else evenly(spans, rows)
-
-
-def finer(field: Field, record: Record, most: int) -> Field | None:
-    """With the next more accurate integrator, if there is one at a fair price."""
-    if field.stages == 2:
-        return replace(field, stages=4)
-    usual = np.quantile(record.dt[record.dt > 0], 0.95)
-    return (
-        replace(field, longest=field.longest / 2)
-        if field.stages == 4 and usual / field.longest < 0.51 * most
-        else None
-    )
 
 
 def improve(

@@ -37,6 +37,7 @@ class Field:
         limits: (2, n), the hard stops, infinite where there is none.
         longest: the longest step; longer ones are split evenly.
         gated: whether the gates may change. While they stay at 1, the units level off far from the data.
+        reach: if not 0, the gates level off at this size. Only the first-order optimiser can train that.
     """
 
     shape: Architecture
@@ -51,6 +52,7 @@ class Field:
     longest: float
     stages: int = 1
     gated: bool = True
+    reach: float = 0.0
 
     @property
     def width(self) -> int:
@@ -122,7 +124,7 @@ class Field:
             *(np.ascontiguousarray(part, float) for part in self.weights),
             *(np.array(picked, np.int64) for picked in (a.periodic, a.plain)),
             *(self.signs, limits, np.array(STAGE_TIMES[self.stages]), self.trunk),
-            *(float(self.longest), int(a.form == "increment")),
+            *(float(self.reach), float(self.longest), int(a.form == "increment")),
         )
 
     def with_plan_of(self, other: "Field") -> "Field":
@@ -150,7 +152,7 @@ class Field:
         for signs in self.signs:
             phi = xp.concatenate([self.shape.encode(x, u, xp), xp.ones_like(x[:, :1])], axis=1)
             phi = phi * signs.astype(phi.dtype)
-            gates = phi @ gate
+            gates = xp.tanh(phi @ gate / self.reach) * self.reach if self.reach else phi @ gate
             z = xp.tanh(phi @ first) * gates
             for layer in deeper:
                 z = xp.tanh(z @ layer[:-1] + layer[-1]) * gates

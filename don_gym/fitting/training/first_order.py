@@ -61,12 +61,13 @@ class _WindowLoss:
     stages: int
     terms: int
     pieces: int
+    reach: float
 
     def __call__(self, weights: Any, batch: Any, linear: Any, gains: Any, limits: Any, longest: Any) -> Any:
         blank = empty_field(
             self.shape, np.ones(self.shape.states + batch[1].shape[-1], bool), limits, 1.0, self.terms
         )
-        field, n = replace(blank, stages=self.stages), self.shape.states
+        field, n = replace(blank, stages=self.stages, reach=self.reach), self.shape.states
         weights = [w * gain for w, gain in zip(weights, gains, strict=True)]
         out, trunk = (linear + weights[0]).T, field.trunk.astype(np.float32)
 
@@ -143,7 +144,7 @@ def train_wide(
     def batches(count: int) -> tuple[np.ndarray, ...]:
         return windows(np.minimum(np.searchsorted(cumulative, rng.random((count, size))), len(origins) - 1))
 
-    loss = _WindowLoss(field.shape, field.stages, field.terms, pieces)
+    loss = _WindowLoss(field.shape, field.stages, field.terms, pieces, field.reach)
     context = linear, gains, field.plan.limits[1], field.longest
     weights = descend(loss, weights, batches, rates, DECAY, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))

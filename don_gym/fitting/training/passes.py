@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     limits: np.ndarray
     nodes: np.ndarray
     trunk: np.ndarray
+    reach: float
     longest: float
     increment: int
 

@@ -77,6 +77,8 @@ def _forward(plan: Any, x: Any, u: Any, copy: int, tape: Any, slope: Any) -> Non
             for j in range(features):
                 _add(z, phi[j], plan.first[j])
                 _add(gate, phi[j], plan.gate[j])
+            for j in range(width if plan.reach else 0):
+                gate[j] = _tanh(gate[j] / plan.reach) * plan.reach
         for j in range(width):
             z[j] = _tanh(z[j])
             gated[j] = z[j] * gate[j]

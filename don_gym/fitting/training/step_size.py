@@ -1,0 +1,42 @@
+"""The order and the longest step of the integrator that a field is part of."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from don_gym.data.record import Record
+from don_gym.fitting.training.field import Field
+
+
+def finer(field: Field, record: Record, most: int) -> Field | None:
+    """With the next more accurate integrator, if there is one at a fair price."""
+    if field.stages == 2:
+        return replace(field, stages=4)
+    usual = np.quantile(record.dt[record.dt > 0], 0.95)
+    return (
+        replace(field, longest=field.longest / 2)
+        if field.stages == 4 and usual / field.longest < 0.51 * most
+        else None
+    )
+
+
+def alike(fields: list[Field]) -> list[Field]:
+    """All with the finest of their integrators."""
+    stages, longest = max(field.stages for field in fields), min(field.longest for field in fields)
+    return [replace(field, stages=stages, longest=longest) for field in fields]
+
+
+def agree(first: Field, second: Field, x: np.ndarray, u: np.ndarray, h: float) -> bool:
+    """Whether steps of ``h`` from the states (N, n) under the inputs (N, m) differ by under 0.2 %."""
+    steps = Record(x.repeat(2, axis=0), u.repeat(2, axis=0), np.tile([h, 0], len(x)))
+    one, other = (field.simulate(steps, steps.runs, x)[1::2] for field in (first, second))
+    return bool(np.all(np.std(other - one, axis=0) <= 2e-3 * np.std(one - x, axis=0)))
+
+
+def coarser(field: Field, x: np.ndarray, u: np.ndarray, step: float) -> Field:
+    """With the longest step that follows the same flow, so that an env covers many rows of a log at once."""
+    for factor in (16, 8, 4, 2) if field.stages > 1 else ():
+        long = replace(field, stages=4, longest=factor * field.longest)
+        if all(agree(field, long, x, u, h) for h in (long.longest, 0.4 * long.longest, step)):
+            return long
+    return field
