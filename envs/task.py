@@ -94,7 +94,7 @@ class Task:
         setpoints: Mapping[str, float | tuple[float, float]],
         *,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-        move_cost: float = 1.0,
+        move_cost: float = 2.0,
         **others: Any,
     ) -> "Task":
         """The task of following set points that change within the ranges ``{output: (low, high)}``.

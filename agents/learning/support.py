@@ -14,7 +14,7 @@ THINNEST = 0.1
 
 
 class Support(NamedTuple):
-    """Balls of radius 1 around ``centers`` (CENTERS, f), which cover the features times ``whitening`` (f, f)."""
+    """Balls of radius 1 around ``centers`` (CENTERS, f), which cover the whitened features."""
 
     mean: Any
     whitening: Any

@@ -18,7 +18,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 OPEN = {"data": don_gym.Transitions.load, "model": don_gym.load, "policy": agents.load}
 PUBLIC = {
     "don_gym": "InputError Surrogate Tableau Task Transitions collect fit load read_log",
-    "don_gym.agents": "Policy SemiMDPPPO SemiMDPSAC SemiMDPTD3 compare learn load train",
+    "don_gym.agents": "Controller Policy SemiMDPPPO SemiMDPSAC SemiMDPTD3 compare learn load train",
     "don_gym.envs.jax": "EnvState JaxEnv make",
     "don_gym.envs.sb3": "VecEnv",
     "don_gym.studies": "Effort ErrorBounds Fnn Orbit error_bounds fit_fnn follow_orbit "

@@ -1,4 +1,4 @@
-"""What the default fit finds without being told, and what it warns of, on systems where the truth is known."""
+"""What the default fit finds without being told, and what it warns of, on known systems."""
 
 import gymnasium as gym
 import numpy as np

@@ -29,6 +29,10 @@ def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, C
     quadratic = better(linear, _quadratic(search, start), 2 * MARGIN)
     if quadratic.error < 10 * EXACT:
         return simplified(search, _polished(search, quadratic)), linear
+    # Where the products explain most of a log, and better than a first network, a search would add little.
+    explained = not search.single and members == 1 and quadratic.error < linear.error / 5
+    if explained and better(_scout(search, start, 8), quadratic, 4 * MARGIN) is quadratic:
+        return simplified(search, _polished(search, quadratic)), linear
     # Members differ in their units, and a network gains more than a linear model from the rows still unused.
     margin = -0.1 if members > 1 else 0.0 if len(search.folds) > 1 else MARGIN / 2
     network = _network(search, start, ladders)
@@ -160,7 +164,7 @@ def _polished(search: Search, best: Candidate) -> Candidate:
     """Exact data reward many more iterations than it takes to choose a size."""
     for _ in range(4 * (search.iterations is None and best.error < (0.01 if search.single else 0.003))):
         before, best = best, better(best, search.trained(best), 0)
-        if best.score > before.score - 0.15 or best.error < EXACT or not search.may_go_on():
+        if best.score > before.score - 0.15 or best.error < EXACT / 1000 or not search.may_go_on(0.7):
             break
     return best
 
