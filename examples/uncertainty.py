@@ -42,7 +42,7 @@ print("Spearman correlation with the true error:", ", ".join(f"{k} {v:.2f}" for 
 car = System(lambda x, u: [10 * 5 * u[0] * np.exp(1 - 5 * u[0]) - x[0]], ("speed",), ("slip",))
 data = steps_of(car, rng.uniform(0, 10, (60, 1)), rng.uniform(0, 0.12, (60, 1)))
 task = don_gym.Task(lambda x, u: x[0], horizon=5, dt=(0.05, 0.1), start=(0, 2), action_limits=(0, 1))
-one, five = (don_gym.fit(data, members=count, progress="bar", **effort) for count in (1, 5))
+five = don_gym.fit(data, members=5, progress="bar", **effort)
 
 
 def episode(policy: agents.Policy, dynamics: don_gym.Surrogate | System) -> float:
@@ -54,13 +54,9 @@ def episode(policy: agents.Policy, dynamics: don_gym.Surrogate | System) -> floa
     return total
 
 
-cases = {
-    "one model": {"model": one},
-    "ensemble": {"model": five},
-    "ensemble with a penalty": {"model": five, "uncertainty_penalty": 100},
-}
+cases = {"no penalty": {"model": five}, "a penalty": {"model": five, "uncertainty_penalty": 100}}
 metres = {}
 for name, case in cases.items():
     policy = agents.train("DeepONet-v0", "mpc", options.seed, case | {"task": task})
     metres[name] = believed, real = episode(policy, case["model"]), episode(policy, car)
-    print(f"{name}: the model promises {believed:.0f} m, and the car covers {real:.0f} m")
+    print(f"With {name}, the ensemble promises {believed:.0f} m, and the car covers {real:.0f} m")

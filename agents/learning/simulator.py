@@ -75,6 +75,8 @@ class Simulator:
     """(2, n): the middle of the states that the task is known at, and their reach from it."""
     support: Support | None
     """Of the features that a learned task was seen at."""
+    pessimism: Any
+    """From 0 to 1: how much leaving the support counts, beside leaving the region."""
     straying_cost: Any
     """Of a step, for each reach that it ends beyond the region."""
     reward_scale: Any
@@ -126,7 +128,9 @@ class Simulator:
             reached, reward = reached + (shift[..., None] * states).sum(0), reward + (shift * rewards).sum(0)
         beyond = jnp.maximum(jnp.abs(reached - self.region[0]) / self.region[1] - 1, 0)
         if self.support is not None:
-            beyond = jnp.column_stack([beyond, self.support.excess(self.features(reached), jnp)])
+            beyond = jnp.column_stack(
+                [beyond, self.pessimism * self.support.excess(self.features(reached), jnp)]
+            )
         reward -= self.straying_cost * beyond.sum(axis=-1) + self.switch_cost
         return Outcome(reached, reward, dt, *self._ending(reached), ~(beyond.max(axis=-1) < 1))
 
@@ -175,6 +179,7 @@ def simulator_of(
     states: np.ndarray,
     angles: tuple[int, ...],
     discount_rate: float,
+    pessimism: float,
     rng: np.random.Generator,
 ) -> Simulator:
     """For rollouts from ``states`` (N, n), in NumPy's arrays."""
@@ -222,6 +227,7 @@ def simulator_of(
         dt_limits=np.array([clock.low, clock.high]),
         region=region,
         support=support,
+        pessimism=pessimism,
         straying_cost=scale * rules.learned,
         reward_scale=scale,
         terminal_reward=rules.terminal_reward,

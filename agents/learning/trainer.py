@@ -90,11 +90,15 @@ class Trainer:
         settings, clock, rng = self._settings, setup.clock, self._rng
         # Where an end forfeits later rewards, a policy that is too careful never dares to move.
         risky = bool(setup.rules.terminated and data.reward is not None and data.reward.mean() > 0)
-        steps = np.clip(bounded(setup).clock.horizon / clock.typical / 2, 50, 250 if risky else 1000)
+        # So it starts out short-sighted and free to leave the data, and more noise keeps it from the brink.
+        progress = self._done / self._rounds
+        longest = np.interp(progress, [0, 0.5], [100, 300]) if risky else 1000
+        steps = np.clip(bounded(setup).clock.horizon / clock.typical / 2, 50, longest)
         discount_rate = clock.discount_rate + 1 / (settings.lookahead or steps * clock.typical)
         trace_steps = TRACE_STEPS[0] if risky else np.clip(trust.horizon / 2, *TRACE_STEPS)
         states = _start_states(setup, data, rng)
-        simulator = simulator_of(setup, data, states, angles, discount_rate, rng)
+        pessimism = np.interp(progress, [0.5, 0.8], [0, 1]) if risky else 1.0
+        simulator = simulator_of(setup, data, states, angles, discount_rate, pessimism, rng)
         # A step that an episode's end cut short is not one that the clock chooses.
         dts = np.clip(data.dt, 0 if clock.function else clock.low, None).astype(np.float32)
         seen = simulator.observe(states, rng.choice(dts, len(states)), np)
@@ -122,7 +126,7 @@ class Trainer:
             fixed = jax.device_put(_single((simulator, units)))
             for i in range(updates):
                 left = 1 - 0.95 * last * i / updates
-                draws = self._draws(setup, pools, trust.horizon, left, i == 0)
+                draws = self._draws(setup, pools, trust.horizon, 2 if risky else left, i == 0)
                 warm = min(1, (i + 1) / 20) if self._done == 1 else 1
                 learner = compiled_update()(*fixed, learner, draws, rates * np.float32(left * warm))
         self._last = learner, units = jax.tree.map(np.array, learner), units
@@ -152,7 +156,7 @@ class Trainer:
         return Learner(actor, critics, critics, value, _moments(actor), _moments(critics), x)
 
     def _draws(
-        self, setup: Setup, pools: tuple[np.ndarray, ...], horizon: float, noise_left: float, first: bool
+        self, setup: Setup, pools: tuple[np.ndarray, ...], horizon: float, noise_factor: float, first: bool
     ) -> Draws:
         rng, (states, dts, residuals), settings = self._rng, pools, self._settings
         steps, count = settings.rollout, settings.n_envs
@@ -164,7 +168,7 @@ class Trainer:
             restart=restart,
             fresh=rng.choice(states, (steps + 1, count)),
             dt=rng.choice(dts, (steps, count)),
-            action_noise=(settings.noise * self.noise_share * noise_left * noise).astype(np.float32),
+            action_noise=(settings.noise * self.noise_share * noise_factor * noise).astype(np.float32),
             state_noise=signs * rng.choice(residuals, (steps, count)),
         )
 

@@ -11,7 +11,7 @@ from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
 from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.hidden_states import with_delay_lines
+from don_gym.fitting.selection.dead_time import delay_order, with_delay_lines
 from don_gym.fitting.selection.nonlinear import choose
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
@@ -196,10 +196,11 @@ def _surrogate(
         whole, field = prepared.whole.delayed(best.delays), fields[0]
         rows = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
         likeliest = retuned(field, whole, evenly(whole.runs, rows), noise._replace(horizon=0.0), 25)
-        # The filter that served in training, for the log's own rate of rows.
-        noise = noise._replace(sensor=noise.sensor * prepared.stride) if noise.horizon else likeliest
+        # Hidden states keep the filter that they were scored with, at the log's own rate of rows.
+        own = noise.horizon and len(field.scale) > p
+        noise = noise._replace(sensor=noise.sensor * prepared.stride) if own else likeliest
         if best.delays.any():
-            order = _delay_order(search, best)
+            order = delay_order(search, best)
             fields = [with_delay_lines(field, best.delays, order) for field in fields]
             extra = (0, len(fields[0].scale) - len(field.scale))
             noise, likeliest = (n._replace(process=np.pad(n.process, extra)) for n in (noise, likeliest))
@@ -234,18 +235,3 @@ def _surrogate(
         },
         **prepared.coverage(a, None if states is None else center + spread * states),
     )
-
-
-def _delay_order(search: Search, best: Candidate) -> int:
-    """The fewest states for each dead time that predict nearly as well as the exact delay."""
-    scores = []
-    for order in range(1, 9):
-        fields = [with_delay_lines(e.field, best.delays, order) for e in best.estimates]
-        pad = (0, len(fields[0].scale) - len(best.field.scale))
-        noises = [e.noise and e.noise._replace(process=np.pad(e.noise.process, pad)) for e in best.estimates]
-        longer = replace(search, history=max(search.history, int(3 * best.delays.max() / search.record.step)))
-        estimates = list(map(Estimate, fields, noises))
-        scores.append(longer.judged(estimates, search.record, best.delays).score + 0.02 * order)
-        if scores[-1] - 0.02 * order < best.score + 0.02:
-            break
-    return int(np.argmin(scores)) + 1

@@ -176,7 +176,7 @@ def test_a_hundred_thousand_rows_in_bounded_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 400e6
-    assert model.recipe["rows_fitted"] <= 26_000
+    assert model.recipe["rows_fitted"] == 100_000
     assert model.held_out["rmse"][0] < 0.1 * model.held_out["linear_rmse"][0]
 
 

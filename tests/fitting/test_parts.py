@@ -14,7 +14,8 @@ from don_gym.deeponet.estimator import encode
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.assembly import architecture_of, scaling_of, weights_of
 from don_gym.fitting.inspection import Units, glitches_in, hard_stops, period_of, time_scales
-from don_gym.fitting.selection.hidden_states import whitened, with_delay_lines
+from don_gym.fitting.selection.dead_time import with_delay_lines
+from don_gym.fitting.selection.hidden_states import whitened
 from don_gym.fitting.selection.validation import log_folds
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered

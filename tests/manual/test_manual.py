@@ -24,8 +24,8 @@ CHECKS = {
     "two_fmus": lambda v: len(v["errors"]) == 2 and max(map(abs, v["errors"])) < 0.2,
     "uncertainty": lambda v: (
         v["ranks"]["all"] >= 0.7
-        and v["metres"]["one model"][0] > 5 * v["metres"]["one model"][1]
-        and v["metres"]["ensemble with a penalty"][1] > 4 * v["metres"]["one model"][1]
+        and v["metres"]["no penalty"][0] > 5 * v["metres"]["no penalty"][1]
+        and v["metres"]["a penalty"][1] > 4 * v["metres"]["no penalty"][1]
     ),
 }
 

@@ -1,10 +1,8 @@
 """What a log's past says about its future beyond the last row: hidden states, and dead time."""
 
 from dataclasses import replace
-from math import factorial
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
 
 from don_gym.data.record import Record, rows_of
 from don_gym.fitting.training.field import Field
@@ -95,24 +93,7 @@ def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.nda
     return delays
 
 
-def _pade(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A, b and c of the strictly proper Padé approximation of a unit delay, with states of like size."""
-    k = np.arange(order + 1)
-    terms = [
-        [factorial(2 * order - 1 - j) * factorial(d) / (factorial(j) * factorial(d - j)) for j in k[: d + 1]]
-        for d in (order - 1, order)
-    ]
-    zeros, poles = np.array(terms[0]) * (-1.0) ** k[:-1], np.array(terms[1])
-    # In units of 1 / order, so that the companion form is well conditioned.
-    zeros, poles = zeros * float(order) ** k[:-1], poles * float(order) ** k
-    a, b = np.eye(order, k=1), np.eye(order)[-1]
-    a[-1] = -poles[:-1] / poles[-1]
-    root = np.linalg.cholesky(solve_continuous_lyapunov(a, -np.outer(b, b)))
-    root *= np.linalg.norm(np.linalg.solve(a @ root, b))
-    return order * np.linalg.solve(root, a @ root), order * np.linalg.solve(root, b), zeros / poles[-1] @ root
-
-
-def _with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
+def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
     """With more hidden states, whose ``rates`` (k, f + k) are linear in the new features.
 
     ``reading`` (f + k, f) gives the old features as sums of the new ones.
@@ -144,7 +125,7 @@ def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
     mix = rng.standard_normal(f) * field.wired[:, :-1].any(axis=0) * np.where(np.arange(f) < at, 0.4, 1)
     mix[-1] = 0
     rates = rate * np.insert(mix / (np.linalg.norm(mix) + 1e-300), at, -1.0)
-    return _with_states(field, rates[None], np.insert(np.eye(f), at, 0.0, axis=0))
+    return with_states(field, rates[None], np.insert(np.eye(f), at, 0.0, axis=0))
 
 
 def whitened(field: Field, states: np.ndarray, p: int) -> Field:
@@ -166,17 +147,3 @@ def whitened(field: Field, states: np.ndarray, p: int) -> Field:
     out[:, hidden] = out[:, hidden] @ root
     out[p:] = np.linalg.solve(root, out[p:] - share[:-1].T @ out[shown])
     return replace(field, out=out)
-
-
-def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
-    """A field that was fitted to delayed inputs, with ``order`` more hidden states to delay each itself."""
-    late, (a, b, c), f = np.flatnonzero(delays), _pade(order), len(field.shown)
-    extra, at = order * len(late), field.shape.features - field.shape.inputs
-    rates, reading = np.zeros((extra, f + extra)), np.insert(np.eye(f), [at] * extra, 0.0, axis=0)
-    for j, i in enumerate(late):
-        line = np.arange(j * order, (j + 1) * order)
-        reading[:, at + i], reading[at + line, at + i] = 0.0, c
-        rates[line[:, None], at + line], rates[line, at + extra + i] = a / delays[i], b / delays[i]
-    quickest = np.abs(np.linalg.eigvals(a)).max() / delays[late].min()
-    longest = field.longest / np.ceil(field.longest * quickest / 1.8)
-    return replace(_with_states(field, rates, reading), stages=4, longest=longest)

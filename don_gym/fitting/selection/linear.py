@@ -79,16 +79,21 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
 def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
     """A model for each number of hidden states that may pay; then the same with dead time, if that may."""
 
+    large = search.still.free.sum() > 150
+
     def ladder(found: list[Candidate]) -> list[Candidate]:
         while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
-            costly = len(found) > 2 and not search.may_go_on(0.4)
+            costly = (len(found) > 2 or large) and not search.may_go_on(0.4)
             if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
                 break
             found.append(one_more_state(search, found[-1]))
         return found
 
-    prompt = ladder([linear_model(search)])
-    delays = dead_times(search.record, search.record.runs, search.moving) if len(prompt) > 1 else np.zeros(0)
+    prompt = [linear_model(search)]
+    delays = dead_times(search.record, search.record.runs, search.moving) if most else np.zeros(0)
+    if large and delays.any():  # a second ladder, or a search for the delays, would cost too much
+        return [ladder([simplest([*prompt, linear_model(search, delays)], MARGIN / 2)])]
+    prompt = ladder(prompt)
     if not delays.any():
         return [prompt]
     # The first guess takes a slow start for dead time, which a hidden state explains better.

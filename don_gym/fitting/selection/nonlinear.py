@@ -92,13 +92,13 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
     best = _tuned(search, best)
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
     if search.single and search.rows >= 2000 and best.error > 0.03:
-        wide = _wide(search, start)
+        wide = _wide(search, start, rival=best.score)
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
         return better(_grown(search, best) if wide.error < 0.7 * best.error else best, wide)
     best = _grown(search, best)
     full = _room(search, best.field) < 1.25 * best.field.width
     unfinished = full and best.error > 0.01 and search.rows >= 2000
-    return better(best, _wide(search, start)) if unfinished else best
+    return better(best, _wide(search, start, rival=best.score)) if unfinished else best
 
 
 def _may_be_odd(search: Search, best: Candidate) -> bool:
@@ -169,11 +169,15 @@ def _polished(search: Search, best: Candidate) -> Candidate:
     return best
 
 
-def _wide(search: Search, linear: Candidate, width: int = 0, depth: int = 0) -> Candidate:
-    """A network for the first-order optimiser, trained three times as long for as long as that pays."""
-    size = int(
-        np.clip(2 ** round(np.log2(max(4 * len(linear.field.scale), 0.8 * search.rows**0.5))), 32, 256)
-    )
+def _wide(
+    search: Search, linear: Candidate, width: int = 0, depth: int = 0, rival: float = np.inf
+) -> Candidate:
+    """A network for the first-order optimiser, trained three times as long for as long as that pays.
+
+    It gives up early if it lags the score of a ``rival``.
+    """
+    n = len(linear.field.scale)
+    size = int(np.clip(2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n))), 32, 256))
     width, depth = width or (size if search.single else max(32, size // 2)), depth or 2 + search.single
     if not search.single:
         linear = simplified(search, linear, rates_only=True)
@@ -186,7 +190,7 @@ def _wide(search: Search, linear: Candidate, width: int = 0, depth: int = 0) -> 
         if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
             break
         before, best = best, better(best, search.trained(best, iterations=iterations), 0)
-        if best.score > before.score - 0.01:
+        if best.score > min(before.score - 0.02, rival):
             break
     return simplified(search, best)
 

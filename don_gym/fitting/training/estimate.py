@@ -149,8 +149,9 @@ def improve_wide(
     if estimate.noise is not None:
         length = int(np.clip(1 / record.step, 4, 12))
         origins = rows_of(spans)
-        hidden = len(field.scale) > record.outputs.shape[1]
-        starts = filtered(field, record, spans, estimate.noise).states if hidden else record.filled[origins]
+        # From noisy starts, a network would learn to undo the noise as if that were part of the motion.
+        likeliest = retuned(field, record, evenly(spans, 1500), estimate.noise._replace(horizon=0.0), 6)
+        starts = filtered(field, record, spans, likeliest).states
         # Held-out rows follow the end of a span, unless its run ends there.
         room = spans[:, 1].repeat(np.diff(spans).ravel()) - 1 - origins
         kept = (room >= length) | ((room > 0) & (record.dt[origins + room] == 0))
