@@ -10,7 +10,7 @@ from don_gym.compute.program import Program
 from don_gym.data.original import Original
 from don_gym.envs.setup import Setup, setup_of
 from don_gym.envs.spaces import with_clock
-from don_gym.envs.stepping.jax_integration import Integrator, follow, static
+from don_gym.envs.stepping.jax_integration import Integrator, follow, static, traced
 from don_gym.envs.stepping.jax_spaces import flatten, unflatten
 from don_gym.errors import InputError, positive
 from don_gym.systems.system import System
@@ -48,12 +48,12 @@ class JaxEnv(Integrator):
     It does not reset itself. Its fields are internal.
     """
 
-    starts: Any = struct.field()
-    action_limits: Any = struct.field()
-    state_limits: Any = struct.field()
-    observation_limits: Any = struct.field()
-    context_limits: Any = struct.field()
-    move_weights: Any = struct.field()
+    starts: Any = traced()
+    action_limits: Any = traced()
+    state_limits: Any = traced()
+    observation_limits: Any = traced()
+    context_limits: Any = traced()
+    move_weights: Any = traced()
     observation: Program = static()
     original: Original | None = static()
     terminal_reward: float = static()

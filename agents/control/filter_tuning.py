@@ -56,7 +56,7 @@ def _candidates(problem: Problem, state_drifts: tuple[float, ...]) -> np.ndarray
     level = np.exp(np.log(sensor).mean())
     states, biases = np.zeros((2, n + q + w, n + q + w))
     states[:n, :n] = process * problem.dt + np.diag(np.append(sensor, np.full(n - len(sensor), level)))
-    reach = max(np.linalg.norm(plant.step_response(plant.response_steps)[-1], 2), 1e-3)
+    reach = max(float(np.linalg.norm(plant.step_response(plant.response_steps)[-1], 2)), 1e-3)
     biases[n:, n:] = np.diag([1 / reach**2] * q + [0.1] * w) * level / plant.response_steps
     return np.array([a * states + b * biases for a in state_drifts for b in _BIAS_DRIFTS])
 

@@ -180,7 +180,7 @@ def held_outputs(problem: Problem) -> dict[int, float]:
         if (bend := 2 * at - before - after) > 1e-9 * abs(at):
             targets[i], weights[i] = near[i] + gap * (after - before) / (2 * bend), bend / (2 * gap**2)
     x = centre + spread * rng.normal(0, 1.5, (64, len(centre)))
-    u = rng.uniform(*rules.action_limits, (64, len(middle)))
+    u = rng.uniform(rules.action_limits[0], rules.action_limits[1], (64, len(middle)))
     cost = nearest_turn(x - targets, periods) ** 2 @ weights
     if not np.ptp(reward(x, u) + cost) <= 1e-7 * np.ptp(cost):
         return {}

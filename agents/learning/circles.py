@@ -68,9 +68,9 @@ class Circles:
             next_state=self.state(data.next_state),
             starts=None if data.starts is None else self.state(data.starts),
             limits=np.hstack([data.limits[:, plain], np.outer([-np.inf, np.inf], np.ones(len(self.pairs)))]),
-            state_names=[
+            state_names=(
                 *(names[i] for i in plain),
                 *(f"atan2({names[s]}, {names[c]})" for c, s in self.pairs),
-            ],
+            ),
             original=replace(data.original, observe=observe),
         )

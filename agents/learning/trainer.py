@@ -88,11 +88,9 @@ class Trainer:
     def train(self, setup: Setup, data: Transitions, trust: Trust, angles: tuple[int, ...]) -> Actor:
         """One round's updates. ``data`` are all the true steps so far."""
         settings, clock, rng = self._settings, setup.clock, self._rng
-        # Where an end forfeits later rewards, a policy that is too careful never dares to move.
-        risky = bool(setup.rules.terminated and data.reward is not None and data.reward.mean() > 0)
-        # So it starts out short-sighted and free to leave the data, and more noise keeps it from the brink.
+        risky, daring = _stakes(setup, data)
         progress = self._done / self._rounds
-        longest = np.interp(progress, [0, 0.5], [100, 300]) if risky else 1000
+        longest = np.interp(progress, [0, 0.5], [100, 300]) if daring else 250 if risky else 1000
         steps = np.clip(bounded(setup).clock.horizon / clock.typical / 2, 50, longest)
         discount_rate = clock.discount_rate + 1 / (settings.lookahead or steps * clock.typical)
         trace_steps = TRACE_STEPS[0] if risky else np.clip(trust.horizon / 2, *TRACE_STEPS)
@@ -126,11 +124,14 @@ class Trainer:
             fixed = jax.device_put(_single((simulator, units)))
             for i in range(updates):
                 left = 1 - 0.95 * last * i / updates
-                draws = self._draws(setup, pools, trust.horizon, 2 if risky else left, i == 0)
+                draws = self._draws(setup, pools, trust.horizon, 2 if daring else left, i == 0)
                 warm = min(1, (i + 1) / 20) if self._done == 1 else 1
-                learner = compiled_update()(*fixed, learner, draws, rates * np.float32(left * warm))
+                learner = compiled_update()(
+                    fixed[0], fixed[1], learner, draws, rates * np.float32(left * warm)
+                )
         self._last = learner, units = jax.tree.map(np.array, learner), units
-        actor = Actor(tuple(learner.actor), "tanh", True, len(learner.actor[-1][1]), *units.observation, CLIP)
+        center, scale = units.observation
+        actor = Actor(tuple(learner.actor), "tanh", True, len(learner.actor[-1][1]), center, scale, CLIP)
         effort = np.sqrt(np.mean(actor.act(seen[: _POOL // 2], None) ** 2))
         self.noise_share = float(np.clip(2 * effort, max(0.1, 1 - 2 * self._done / self._rounds), 1))
         return actor
@@ -139,18 +140,17 @@ class Trainer:
         """The last round's networks in the new units, or new ones."""
         if self._last is not None:
             learner, old = self._last
-            critics = {
-                name: [_rescaled(layers, old.features, units.features) for layers in getattr(learner, name)]
-                for name in ("critics", "targets")
-            }
-            return learner._replace(
-                actor=_rescaled(learner.actor, old.observation, units.observation), **critics
+            critics, targets = (
+                [_rescaled(layers, old.features, units.features) for layers in pair]
+                for pair in (learner.critics, learner.targets)
             )
+            actor = _rescaled(learner.actor, old.observation, units.observation)
+            return learner._replace(actor=actor, critics=critics, targets=targets)
         width, rng = self._settings.width, self._rng
         actor = _network([units.observation.shape[1], width, width, setup.action_space().shape[0]], rng)
         critics = [_network([units.features.shape[1], width, width, 1], rng) for _ in range(2)]
-        endless = data.reward is not None and not setup.rules.terminated
-        usual = data.reward.sum() / data.dt.sum() / simulator.discount_rate if endless else 0.0
+        earned = 0.0 if data.reward is None or setup.rules.terminated else data.reward.sum()
+        usual = earned / data.dt.sum() / simulator.discount_rate
         value = np.array([usual, 10 * simulator.reward_scale], np.float32)
         x = np.zeros((self._settings.n_envs, len(units.spread)), np.float32)
         return Learner(actor, critics, critics, value, _moments(actor), _moments(critics), x)
@@ -171,6 +171,18 @@ class Trainer:
             action_noise=(settings.noise * self.noise_share * noise_factor * noise).astype(np.float32),
             state_noise=signs * rng.choice(residuals, (steps, count)),
         )
+
+
+def _stakes(setup: Setup, data: Transitions) -> tuple[bool, bool]:
+    """Whether an end forfeits later rewards, and whether there is also more to earn than by staying alive.
+
+    A policy that is too careful then never dares to move. So it starts out short-sighted and free to leave
+    the data, and more noise keeps it from the brink.
+    """
+    if not setup.rules.terminated or data.reward is None or data.reward.mean() <= 0:
+        return False, False
+    rates = (data.reward / data.dt)[slice(None) if data.terminated is None else ~data.terminated]
+    return True, bool(len(rates) and rates.std() > 0.15 * rates.mean())
 
 
 def _start_states(setup: Setup, data: Transitions, rng: np.random.Generator) -> np.ndarray:

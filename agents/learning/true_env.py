@@ -58,7 +58,7 @@ class TrueEnv:
         self.state_names = recorder.reading.state_names
         self.action_names = self._own.model.action_names if self._own else recorder.actions.names
         self.angles = tuple(task.angles if task else self._own.model.angles if self._own else ())
-        self.rules = self._checked_rules(task) if task else self._own and self._own.rules
+        self.rules = self._checked_rules(task) if task else self._own.rules if self._own else None
         self._starts = recorder.sample_starts(_FREE_RESETS * recorder.resets_are_free, seed)
         self._circles: Circles | None = None
         self.most_true_steps = recorder.stack.repeats

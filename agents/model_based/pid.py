@@ -43,7 +43,7 @@ class Pid:
         first = self.law.begin(x, setpoints, np.full((len(x), len(self.loops.kp)), np.nan))
         if memory is None:
             memory = first
-        elif not isinstance(memory, dict) or np.shape(memory.get("asked")) != first["asked"].shape:
+        elif not isinstance(memory, dict) or np.shape(memory.get("asked", ())) != first["asked"].shape:
             raise InputError("state must be what predict last returned, or None.")
         elif episode_start is not None:
             memory = {
@@ -157,7 +157,7 @@ def _tuned(
         for row in (kp, *(problem.dt * np.array([scaled.ti[0], td, scaled.tf[0]])))
     ]
     reached = max(float(each.peak[0]) for each in assessed(best.x[:, None]))
-    return float(best.fun), reached, Loops(source, *np.array(gains), scaled.rest)
+    return float(best.fun), reached, Loops._make((source, *np.array(gains), scaled.rest))
 
 
 def _described(problem: Problem, loops: Loops) -> dict[str, Any]:

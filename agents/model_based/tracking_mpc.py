@@ -122,8 +122,8 @@ class TrackingPlanner:
         """(N, R, knots, p), in spreads, after each knot of plans (N, R, knots, m)."""
         problem, biased, p = self.problem, self.problem.biased, self.problem.outputs
         disturbances = contexts[:, None, :, problem.rules.context.disturbances]
-        inputs = biased.middle + biased.half * plans, np.repeat(disturbances, plans.shape[1], axis=1)
-        inputs = np.concatenate(inputs, axis=-1).reshape(-1, plans.shape[2], len(problem.model.input_names))
+        parts = biased.middle + biased.half * plans, np.repeat(disturbances, plans.shape[1], axis=1)
+        inputs = np.concatenate(parts, axis=-1).reshape(-1, plans.shape[2], len(problem.model.input_names))
         x, path, (low, high) = np.repeat(x, plans.shape[1], axis=0), [], problem.rules.state_limits
         for knot, dt in enumerate(self.horizon.steps):
             x = problem.model.step(x, inputs[:, knot], np.full(len(x), dt)) + drift[knot]

@@ -67,7 +67,7 @@ def command(
         raise InputError("Give --window or --warmup, not both.")
     written = [path for path in (out, page) if path is not None]
     for path in written:
-        if [Path(other).resolve() for other in (model, *log, *written)].count(path.resolve()) > 1:
+        if [Path(str(other)).resolve() for other in (model, *log, *written)].count(path.resolve()) > 1:
             raise InputError(f"{path} is named twice. The model, the log, --out and --page must differ.")
         claim(path, overwrite=overwrite)
     surrogate = load(model)

@@ -119,7 +119,5 @@ def fields_of(model: Surrogate, shape: Architecture, units: Units, limits: np.nd
             "first": reading @ matrix("hidden0"),
             "deeper": deeper,
         }
-        fields.append(
-            replace(blank, out=out, shown=blank.wired[:, :-1].any(axis=0), stages=a.stages, **inner)
-        )
+        fields.append(replace(blank, out=out, shown=blank.read, stages=a.stages, **inner))
     return fields

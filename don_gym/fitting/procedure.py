@@ -155,7 +155,7 @@ def _continuable(start: Surrogate, prepared: Prepared, settings: Settings) -> li
         fields = fields_of(start, shape, prepared.units, stops)
     elif a.mirror != still.shape.mirror:
         return []
-    moving = still.wired.any(axis=1)[:, None]
+    moving = still.moving[:, None]
     return [replace(field, scale=still.scale, wired=field.wired & moving) for field in fields]
 
 
@@ -223,7 +223,7 @@ def _surrogate(
             "drift": spread**2 * noise.process / units.pace,
             "rows": np.array(history),
         }
-    members, moving = [weights_of(field, a) for field in fields], fields[0].wired.any(axis=1)
+    members, moving = [weights_of(field, a) for field in fields], fields[0].moving
     return Surrogate(
         a,
         scaling_of(fields[0], units, prepared.logged.filled.std(axis=0)),

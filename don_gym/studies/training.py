@@ -150,7 +150,7 @@ def train(
         turn = 0.1 if effort.iterations else 1.0
         flat = _adam(fitted, check, np.asarray(first), effort, rng, part_of(report, 0, turn))
         flat = _second_order(fitted, check, flat, effort, part_of(report, turn, 1))
-        return {name: np.array(array) for name, array in unravel(flat).items()}
+        return {name: np.array(array) for name, array in unravel(jnp.asarray(flat)).items()}
 
 
 _ADAM = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam())

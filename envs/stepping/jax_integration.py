@@ -41,6 +41,11 @@ class Progress(NamedTuple):
     """Of the disturbances."""
 
 
+def traced() -> Any:
+    """A field that is an argument of the compiled code."""
+    return struct.field()
+
+
 def static() -> Any:
     """A field that is part of the compiled code, and no argument of it."""
     return struct.field(pytree_node=False)

@@ -78,8 +78,8 @@ def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.nda
         others = np.c_[
             _means(np.c_[y, np.delete(u, i, 1)], rows + 1, edges).reshape(len(rows), -1), np.ones(len(rows))
         ]
-        basis = np.linalg.svd(others, full_matrices=False)
-        basis = basis[0][:, basis[1] > 1e-7 * basis[1][0]]
+        directions, sizes, _ = np.linalg.svd(others, full_matrices=False)
+        basis = directions[:, sizes > 1e-7 * sizes[0]]
         rest, lags, costs = targets - basis @ (basis.T @ targets), _edges(reach, 30), []
         for lag in lags:
             own = _means(u[:, [i]], rows + 1 - lag, edges)[..., 0]
@@ -112,7 +112,7 @@ def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
         out=out,
         gate=reading @ field.gate,
         first=reading @ field.first,
-        wired=np.outer(np.append(field.wired.any(axis=1), [True] * k), used),
+        wired=np.outer(np.append(field.moving, [True] * k), used),
         shown=np.abs(reading) @ field.shown > 0,
         scale=np.append(field.scale, np.ones(k)),
         limits=np.hstack([field.limits, np.outer([-np.inf, np.inf], np.ones(k))]),
@@ -122,7 +122,7 @@ def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
 def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
     """With a hidden state that follows a random mix of the others and the inputs, as yet without effect."""
     at, f = field.shape.features - field.shape.inputs, len(field.shown)
-    mix = rng.standard_normal(f) * field.wired[:, :-1].any(axis=0) * np.where(np.arange(f) < at, 0.4, 1)
+    mix = rng.standard_normal(f) * field.read * np.where(np.arange(f) < at, 0.4, 1)
     mix[-1] = 0
     rates = rate * np.insert(mix / (np.linalg.norm(mix) + 1e-300), at, -1.0)
     return with_states(field, rates[None], np.insert(np.eye(f), at, 0.0, axis=0))

@@ -83,7 +83,7 @@ class Search:
 
     @cached_property
     def moving(self) -> np.ndarray:
-        return self.still.wired.any(axis=1)
+        return self.still.moving
 
     @cached_property
     def rows(self) -> int:

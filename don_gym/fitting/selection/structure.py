@@ -63,8 +63,8 @@ def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float) -> l
 def rate_pairs(field: Field) -> list[tuple[int, int]]:
     """Each state whose rate is wired to one other state alone, and that state."""
     return [
-        (i, j)
-        for i in np.flatnonzero(field.wired.any(axis=1) & ~field.wired[:, -1])
+        (int(i), j)
+        for i in np.flatnonzero(field.moving & ~field.wired[:, -1])
         for j in field.shape.plain
         if field.wired[i, field.columns(j)[0]]
     ]

@@ -63,6 +63,16 @@ class Field:
         return len(self.out) // len(self.scale)
 
     @property
+    def moving(self) -> np.ndarray:
+        """(n,), which states have a rate at all."""
+        return np.asarray(self.wired.any(axis=1))
+
+    @property
+    def read(self) -> np.ndarray:
+        """(f,), on which features any rate depends directly."""
+        return np.asarray(self.wired[:, :-1].any(axis=0))
+
+    @property
     def kind(self) -> str:
         return "network" if self.width and self.shown.any() else "quadratic" if self.width else "linear"
 
@@ -120,16 +130,26 @@ class Field:
         a = self.shape
         far = np.outer([-FAR, FAR], [FAR if i in (*a.angles, *a.ignore) else 1 for i in range(a.states)])
         limits = np.array([far, np.where(np.isfinite(self.limits), self.limits, far)])
+        out, gate, first, deeper = (np.ascontiguousarray(part, float) for part in self.weights)
         return Plan(
-            *(np.ascontiguousarray(part, float) for part in self.weights),
-            *(np.array(picked, np.int64) for picked in (a.periodic, a.plain)),
-            *(self.signs, limits, np.array(STAGE_TIMES[self.stages]), self.trunk),
-            *(float(self.reach), float(self.longest), int(a.form == "increment")),
+            out,
+            gate,
+            first,
+            deeper,
+            periodic=np.array(a.periodic, np.int64),
+            plain=np.array(a.plain, np.int64),
+            signs=self.signs,
+            limits=limits,
+            nodes=np.array(STAGE_TIMES[self.stages]),
+            trunk=self.trunk,
+            reach=float(self.reach),
+            longest=float(self.longest),
+            increment=int(a.form == "increment"),
         )
 
     def with_plan_of(self, other: "Field") -> "Field":
         """Share all of another field's plan but its weights, which spares an optimiser most of the set-up."""
-        vars(self)["plan"] = Plan(*self.weights, *other.plan[4:])
+        vars(self)["plan"] = Plan._make((*self.weights, *other.plan[4:]))
         return self
 
     def columns(self, state: int) -> list[int]:
@@ -167,7 +187,7 @@ class Field:
 
     def widened(self, width: int, depth: int, rng: np.random.Generator) -> "Field":
         """With new random units, as yet without effect. A network of one layer keeps its old ones."""
-        f, shown = len(self.shown), self.wired[:, :-1].any(axis=0) | self.shown
+        f, shown = len(self.shown), self.read | self.shown
         kept = self.width if self.kind == "network" and depth == 1 else 0
         gate, first = rng.standard_normal((2, f, width)) * shown[:, None] / np.sqrt(shown.sum())
         gate *= 0.3 * self.gated

@@ -69,11 +69,18 @@ def roll(plan: Plan, rows: tuple[np.ndarray, ...], spans: np.ndarray, starts: np
         (3, seen),
         (4, outputs),
         (3, outputs),
-        len(plan.trunk),
+        (len(plan.trunk),),
     )
     memory = tuple(map(np.zeros, shapes)), np.zeros((5, n, n)), np.zeros((2, n, len(io.gradient)))
-    rows = tuple(np.require(array, float, "CW") for array in rows)
-    _roll(plan, rows, np.require(spans, np.int64, "CW"), np.require(starts, float, "CW"), io, *memory)
+    rows = tuple(np.require(array, float, ["C", "W"]) for array in rows)
+    _roll(
+        plan,
+        rows,
+        np.require(spans, np.int64, ["C", "W"]),
+        np.require(starts, float, ["C", "W"]),
+        io,
+        *memory,
+    )
     return io
 
 

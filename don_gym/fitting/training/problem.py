@@ -50,7 +50,7 @@ def filtered(
     """One pass of the filter over the ``spans`` (k, 2), from their first readings and zero hidden states."""
     seen = 1.0 * np.isfinite(record.outputs[rows_of(spans)])
     (rows, p), n = seen.shape, len(field.scale)
-    process = noise.process * field.wired.any(axis=1)
+    process = noise.process * field.moving
     io = Pass(seen, np.zeros((rows, p)), np.zeros((rows, p, n)), np.empty((rows, n)), process, noise.sensor)
     # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
