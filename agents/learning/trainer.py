@@ -95,7 +95,10 @@ class Trainer:
         discount_rate = clock.discount_rate + 1 / (settings.lookahead or steps * clock.typical)
         trace_steps = TRACE_STEPS[0] if risky else np.clip(trust.horizon / 2, *TRACE_STEPS)
         states = _start_states(setup, data, rng)
-        pessimism = np.interp(progress, [0.5, 0.8], [0, 1]) if risky else 1.0
+        # A false reward off the data is worth as much as the policy looks ahead, unless survival is all.
+        pessimism = (
+            np.interp(progress, [0.5, 0.8], [0, daring]) if risky else np.interp(steps, [100, 400], [0, 1])
+        )
         simulator = simulator_of(setup, data, states, angles, discount_rate, pessimism, rng)
         # A step that an episode's end cut short is not one that the clock chooses.
         dts = np.clip(data.dt, 0 if clock.function else clock.low, None).astype(np.float32)

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from don_gym.data.record import Record, evenly, rows_of
+from don_gym.data.record import Record, cut, evenly, rows_of
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
@@ -87,6 +87,9 @@ def improve(
     """
     field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
     prior, steps, work = estimate.prior or Prior.of(field), record.dt[record.dt > 0], 0.0
+    if noise is not None and len(field.scale) > record.outputs.shape[1]:
+        # On whole runs, hidden states could count from the run's start, where no history would recover them.
+        spans = cut(spans, np.maximum(np.diff(spans).ravel() // max(80, int(3 / record.step)), 1))
     for done in range(0, iterations if field.free.any() else 0, ROUND):
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
