@@ -41,7 +41,7 @@ def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
         reading[:, at + i], reading[at + line, at + i] = 0.0, c
         rates[line[:, None], at + line], rates[line, at + extra + i] = a / delays[i], b / delays[i]
     quickest = np.abs(np.linalg.eigvals(a)).max() / delays[late].min()
-    longest = field.longest / np.ceil(field.longest * quickest / 1.8)
+    longest = field.longest / np.ceil(field.longest * quickest / 1.2)
     return replace(with_states(field, rates, reading), stages=4, longest=longest)
 
 
@@ -52,13 +52,16 @@ def delay_order(search: Search, best: Candidate) -> int:
     x = states_at(best.field, estimate.estimator, best.record, windows[:, 0], search.history)
     exact = best.field.simulate(record.delayed(best.delays), record.runs, x)[:, :p]
     most = int(np.clip((64 - len(best.field.scale)) // len(late), 1, MOST_ORDER))
-    for order in range(1, most):
+    shares = []
+    for order in range(1, most + 1):
         a, b, _ = _pade(order)
         resting = np.kron(record.inputs[record.runs[:, 0]][:, late], -np.linalg.solve(a, b))
         states = with_delay_lines(best.field, best.delays, order).simulate(
             record, record.runs, np.c_[x, resting]
         )
         errors = np.sqrt(np.mean((states[:, :p] - exact) ** 2, axis=0))
-        if np.mean((errors / (best.errors[:, 0].mean(axis=0) + 1e-12))[search.moving]) < 0.4:
-            return order
-    return most
+        shares.append(np.mean((errors / (best.errors[:, 0].mean(axis=0) + 1e-12))[search.moving]))
+        if shares[-1] < 0.4:
+            break
+    # What a model errs by adds to this, and each further state has its price.
+    return int(np.argmin(np.log(np.hypot(1, shares)) + 0.03 * np.arange(len(shares)))) + 1

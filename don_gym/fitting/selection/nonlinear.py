@@ -33,8 +33,8 @@ def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, C
     explained = not search.single and members == 1 and quadratic.error < linear.error / 5
     if explained and better(_scout(search, start, 8), quadratic, 4 * MARGIN) is quadratic:
         return simplified(search, _polished(search, quadratic)), linear
-    # Members differ in their units, and a network gains more than a linear model from the rows still unused.
-    margin = -0.1 if members > 1 else 0.0 if len(search.folds) > 1 else MARGIN / 2
+    # An ensemble of networks knows better where it is ignorant.
+    margin = -0.1 if members > 1 else MARGIN / 2
     network = _network(search, start, ladders)
     # A quadratic field can blow up in finite time, so it must do clearly better.
     best = better(better(linear, network, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))

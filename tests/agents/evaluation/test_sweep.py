@@ -74,6 +74,7 @@ def test_a_killed_run_is_retried_a_finished_one_kept_and_a_failed_one_spoils_not
     assert written == {path: path.stat().st_mtime_ns for path in out.glob("runs/*/*")}
 
 
+@pytest.mark.slow
 def test_learning_curves_and_tensorboard_logs(cli, plan):
     pytest.importorskip("tensorboard")
     plan.write_text('tasks = ["Pendulum"]\nalgorithms = ["ppo"]\nseeds = [7]\nsteps = 9000\nepisodes = 2')
@@ -115,6 +116,7 @@ def cluster():
             yield address, env, nodes.pid
 
 
+@pytest.mark.slow
 def test_ray_runs_what_local_processes_run_and_retries_a_killed_worker(cluster, plan):
     address, env, node = cluster
     found = sweep_with_a_kill(

@@ -194,6 +194,7 @@ def test_two_runs_cannot_share_a_journal(tmp_path):
     assert len((tmp_path / "steps.jsonl").read_text().splitlines()) == 2
 
 
+@pytest.mark.slow
 def test_the_command_learns_the_true_pendulum(cli, play, tmp_path):
     result = cli("learn", "TruePendulum-v0", "--true-steps", 100, "--rounds", 2, "--out", tmp_path, "--json")
     assert result.code == 0 and json.loads(result.out)["true_steps"] == 100
