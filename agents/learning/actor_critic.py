@@ -14,11 +14,16 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from don_gym.agents.learning.simulator import Simulator
-from don_gym.agents.model_based.value_gradients import compiler_options, network, soft_ramp, time_returns
+from don_gym.agents.model_based.value_gradients import (
+    CRITIC_PASSES,
+    compiler_options,
+    network,
+    soft_ramp,
+    time_returns,
+)
 
 Layers = list[tuple[Any, Any]]
 ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b1=0.8, b2=0.98))
-CRITIC_PASSES = 4
 CLIP = 10.0
 """The networks' inputs stay within this many spreads."""
 STEEPEST = 10.0

@@ -1,6 +1,6 @@
 """Keeps the actor and the critic from round to round, and trains them on each new model."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 from don_gym.agents.learning.actor_critic import (
     ADAM,
     CLIP,
-    CRITIC_PASSES,
     Draws,
     Layers,
     Learner,
@@ -19,12 +18,12 @@ from don_gym.agents.learning.actor_critic import (
 )
 from don_gym.agents.learning.simulator import Simulator, simulator_of
 from don_gym.agents.learning.trust import Trust
+from don_gym.agents.model_based import svg
 from don_gym.agents.model_based.state_distribution import sample_states, spread_of
 from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.episodes import bounded
 from don_gym.data.transitions import Transitions
 from don_gym.envs.setup import Setup
-from don_gym.errors import InputError, positive, unknown, whole
 
 UPDATES, FEWEST_UPDATES = 250, 2000
 """By default: in a round, and in a whole run."""
@@ -34,42 +33,16 @@ _POOL = 8192
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What ``learn`` takes as further keywords.
+class Settings(svg.Settings):
+    """What ``learn`` takes as further keywords: those of svg, and the model ``steps`` of each round.
 
-    Attributes:
-        steps: the model steps of each round's training.
-        n_envs, rollout: an update differentiates this many rollouts, over this many steps.
-        lookahead: the seconds over which rewards lose a factor e, on top of the env's ``discount_rate``.
-            By default half an episode, but from 50 to 1,000 steps.
-        width: of the two hidden layers of the actor and of each critic.
-        learning_rate, noise: Adam's first rate, and the first spread of the noise on actions. Both decay.
+    The ``lookahead`` is by default half an episode, but from 50 to 1,000 steps.
     """
 
-    steps: int | None = None
-    n_envs: int = 64
-    rollout: int = 16
-    lookahead: float | None = None
     width: int = 64
     learning_rate: float = 2e-3
     noise: float = 0.3
-
-    @classmethod
-    def checked(cls, given: dict[str, Any]) -> "Settings":
-        """The defaults, with the user's values in their place."""
-        names = [item.name for item in fields(cls)]
-        for name, value in given.items():
-            if name not in names:
-                raise unknown("setting", name, names)
-            if value is None and name in ("steps", "lookahead"):
-                continue
-            if name in ("steps", "n_envs", "rollout", "width"):
-                whole(name, value)
-            else:
-                positive(name, value, or_zero=name == "noise")
-        if given.get("n_envs", 0) % CRITIC_PASSES:
-            raise InputError(f"n_envs must be a multiple of {CRITIC_PASSES}, not {given['n_envs']}.")
-        return cls(**given)
+    steps: int | None = None
 
 
 class Trainer:

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -55,15 +55,17 @@ class Settings:
     noise: float = 0.4
 
     @classmethod
-    def checked(cls, given: dict[str, Any]) -> "Settings":
+    def checked(cls, given: dict[str, Any]) -> Self:
         """The defaults, with the user's values in their place."""
         names = [item.name for item in fields(cls)]
         for name, value in given.items():
             if name not in names:
-                raise unknown("svg setting", name, names)
-            if name in ("n_envs", "rollout", "width"):
+                raise unknown("setting", name, names)
+            if value is None and getattr(cls, name) is None:
+                continue
+            if name in ("steps", "n_envs", "rollout", "width"):
                 whole(name, value)
-            elif name != "lookahead" or value is not None:
+            else:
                 positive(name, value, or_zero=name == "noise")
         if given.get("n_envs", 0) % CRITIC_PASSES:
             raise InputError(f"n_envs must be a multiple of {CRITIC_PASSES}, not {given['n_envs']}.")

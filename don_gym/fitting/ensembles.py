@@ -57,10 +57,10 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         blocks = runs if search.single else evenly(runs, len(record) - 1)
         shares = rng.permutation(len(blocks)) % max(count, FOLDS)
         return [on_all(lead, blocks[shares != i] if count > 1 else runs) for i in range(count)]
-    if count > 1 or first_order or len(folds) == 1:
+    precise = best.errors[:, 0].mean() < 0.03
+    if count > 1 or first_order or (len(folds) == 1 and (search.single or precise or work > LAST_WORK / 150)):
         return [on_all(lead), *(another() for _ in range(count - 1))]
     refitted = [improve(each, record, runs, iterations // 2) for each in folds]
-    precise = len(field.scale) > len(search.moving) and best.errors[:, 0].mean() < 0.03
-    if search.single or search.width or search.depth or precise:
+    if search.single or search.width or search.depth or (precise and len(field.scale) > len(search.moving)):
         return [on_all(refitted[np.argmin(search.scores(best, refitted))])]
     return [pooled(search, best, refitted)]

@@ -25,7 +25,8 @@ def pooled(search: Search, best: Candidate, fits: list[Estimate]) -> Estimate:
     assert lead.noise is not None
     # Each begins as the linear model nearest to the first, which gives hidden states a meaning to start from.
     straight = field.wired & (np.arange(field.wired.shape[1]) < len(field.shown))
-    while search.iterations is None and work < WORK and len(fits) < min(MOST_FITS, MOST_UNITS // field.width):
+    most = min(MOST_FITS, MOST_UNITS // field.width) * (search.iterations is None)
+    while len(fits) < most and work < WORK * (1 + (len(fits) < 5)):
         fresh = replace(field, shown=field.shown & False).widened(field.width, 1, search.rng)
         fit = lead.changed(replace(replace(fresh, wired=straight).imitating(field, x, u), wired=field.wired))
         for horizon, iterations in ((SHORT, 12), (USUAL, 30), (USUAL if hidden else lead.noise.horizon, 6)):
