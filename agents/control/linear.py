@@ -79,6 +79,23 @@ class LinearPlant:
         return np.linalg.pinv((1 + 0.05 / self.response_steps) * np.eye(len(self.a)) - self.a)
 
     @cached_property
+    def creeping(self) -> np.ndarray:
+        """(n, n), the projection on modes that hardly move in a response and carry little of it.
+
+        A fit makes them of what differs between runs, such as a room's temperature. No loop can bring them to
+        rest, and none need. An integrator carries the response, and so is not among them.
+        """
+        values, right = np.linalg.eig(self.a)
+        left, steps = np.linalg.pinv(right), 3 * self.response_steps
+        whole, found = np.abs(self.step_response(steps)[-1]).sum(axis=1), np.zeros(self.a.shape, complex)
+        for i in np.flatnonzero(np.abs(values - 1) * steps < 0.5):
+            mode = np.outer(right[:, i], left[i])
+            found += (
+                mode * (steps * np.abs(mode @ self.b)[list(self.tracked)].sum(axis=1) < 0.5 * whole).all()
+            )
+        return found.real
+
+    @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies (F,) in radians a step, and the response (F, p, m) at them."""
         angles = np.geomspace(0.02 / self.response_steps, np.pi, 48)
@@ -119,7 +136,10 @@ class LinearPlant:
                     x, elapsed = closed @ x, elapsed + stride
                     total += stride * np.abs(reads[shown] @ x).sum(axis=1)
                 closed, stride = closed @ closed, 2 * stride
-            return growth, np.sqrt(total[:, :m].sum(axis=1) * (s + total[:, m:].sum(axis=1)))
+            creep = np.abs(np.linalg.eigvals(self.a @ self.creeping)).max()
+            return growth / (1 + 3 * max(creep - 1, 0)), np.sqrt(
+                total[:, :m].sum(axis=1) * (s + total[:, m:].sum(axis=1))
+            )
 
 
 def riccati(a: np.ndarray, c: np.ndarray, drifts: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -139,7 +139,9 @@ class Problem:
         biased, goal = solver.biased, setpoints @ self.placing
         x, u, local = self._first_guess(biased)
         for _ in range(12):
-            x, u = solver.towards_setpoints(x, u, local, 0 * biased.unit, goal, 0 * u, reach)
+            x, u = solver.towards_setpoints(
+                x, u, local, np.pad(x, (0, len(biased.unit) - len(x))), goal, 0 * u, reach
+            )
             local = biased.linearise(x, u, self.disturbances, self.dt, self.model.step)
         return OperatingPoint(x, u, local)
 
@@ -154,7 +156,9 @@ class Problem:
         low, high = self.model.domain[:, : len(biased.spread)]
         reach = np.where(self.model.periods > 0, np.inf, np.maximum(high - low, biased.spread))
         box = np.clip([low - reach, high + reach], *self.rules.state_limits)
-        return SteadyState(biased, plant.settling, self.placing.sum(axis=0), self.rules.output_limits, box)
+        return SteadyState(
+            biased, plant.settling, plant.creeping, self.placing.sum(axis=0), self.rules.output_limits, box
+        )
 
 
 def held_outputs(problem: Problem) -> dict[int, float]:

@@ -21,6 +21,7 @@ class SteadyState:
     Attributes:
         settling: (n, n), from a step's change of the state to the distance that it goes on to drift. It
             weighs slow and fast modes alike, and keeps the equations well conditioned at any dt.
+        creeping: (n, n), projects on the modes that are left where they are; see ``LinearPlant``.
         tracked: (n,), 1 for a state with a set point, and otherwise 0.
         output_limits: (2, n), which overrule the set points.
         box: (2, n), in which the search stays.
@@ -28,6 +29,7 @@ class SteadyState:
 
     biased: BiasedModel
     settling: np.ndarray
+    creeping: np.ndarray
     tracked: np.ndarray
     output_limits: np.ndarray
     box: np.ndarray
@@ -39,13 +41,13 @@ class SteadyState:
 
         Args:
             local: the model at ``x`` and ``u``.
-            estimate: gives the biases.
+            estimate: gives the biases, and the place of the creeping modes.
             goal: (n,), the set points in their states' places.
             pull: (m,), in half ranges, the move to prefer where the set points leave the actions a choice.
             reach: the share of the actions' range to use.
         """
         biased = self.biased
-        _, bias, offset = biased.split(estimate)
+        now, bias, offset = biased.split(estimate)
         shown = x + offset
         error = self.tracked * nearest_turn(shown - goal, biased.model.periods)
         weights = self.tracked
@@ -55,7 +57,10 @@ class SteadyState:
         change = local.change + local.by_bias @ bias if len(biased.input_biases) else local.change
         at = (u - biased.middle) * biased.per_half
         room = -reach - at, reach - at
-        x, move = self._step(x, local, local.by_action, change, weights, error / biased.spread, room, pull)
+        away = (x - now) / biased.spread
+        x, move = self._step(
+            x, local, local.by_action, change, weights, error / biased.spread, room, pull, away
+        )
         return x, u + biased.half * move
 
     def towards_readings(self, x: Any, bias: Any, local: Linearisation, readings: Any) -> tuple[Any, Any]:
@@ -65,7 +70,7 @@ class SteadyState:
         error = _READING * np.where(read, x - readings, 0.0) / self.biased.spread
         room = -1 - bias, 1 - bias  # beyond that, the plant is more likely not at rest
         change = local.change + local.by_bias @ bias if len(self.biased.input_biases) else local.change
-        x, move = self._step(x, local, local.by_bias, change, weights, error, room, 0.0)
+        x, move = self._step(x, local, local.by_bias, change, weights, error, room, 0.0, 0 * x)
         return x, bias + move
 
     def _step(
@@ -78,12 +83,16 @@ class SteadyState:
         error: Any,
         room: Any,
         pull: Any,
+        away: Any,
     ) -> tuple[Any, Any]:
         """One damped Gauss-Newton step on the drift and the weighted ``error``, with the state eliminated."""
         n, k = by_input.shape
-        settling = _REST * self.settling
+        settling = _REST * (self.settling - self.creeping @ self.settling)
         drift = settling @ (local.by_state - np.eye(n))
         others = settling @ np.concatenate([by_input, change[:, None]], axis=1)
+        if self.creeping.any():
+            drift = drift - _REST * self.creeping
+            others = others - _REST * (self.creeping @ away)[:, None] * np.eye(1, k + 1, k)
         shared = drift.T @ others + error[:, None] * np.eye(1, k + 1, k)
         answers = np.linalg.solve(drift.T @ drift + np.eye(n) * (weights + _DAMPING), shared)
         move, shift = np.zeros(0), -answers[:, k]

@@ -3,6 +3,7 @@
 Unlike the JAX env it keeps all that a refit changes in arrays, so that one compilation serves every round.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from don_gym.agents.model_based.state_distribution import spread_of
 from don_gym.agents.model_based.value_gradients import features
 from don_gym.compute.program import Program
 from don_gym.data.transitions import Transitions
-from don_gym.deeponet.architecture import Architecture
+from don_gym.deeponet.architecture import Architecture, Scaling
 from don_gym.deeponet.network import apply
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.setup import Setup
@@ -216,9 +217,10 @@ def simulator_of(
     region[1, model.periods > 0] = np.inf
     scale = rewards.std() + clock.switch_cost + bool(rules.terminated) * abs(rewards.mean())
     scale = scale or abs(rewards.mean()) or 1.0
+    pieces, scaling = _fewest_pieces(model, data[:: 1 + len(data) // 200])
     return Simulator(
         weights={name: array[0] for name, array in model.weights.items()},
-        scaling=model.scaling,
+        scaling=scaling,
         task=task,
         constraints=constraints_in(data, angles) if rules.learned else None,
         action_limits=rules.action_limits,
@@ -234,7 +236,7 @@ def simulator_of(
         switch_cost=clock.switch_cost,
         discount_rate=discount_rate,
         architecture=model.architecture,
-        pieces=int(np.ceil(data.dt.max() / model.max_step - 0.02)),
+        pieces=pieces,
         formulas=formulas,
         observation=rules.original.observe if rules.learned and rules.original else rules.observe,
         angles=angles,
@@ -242,6 +244,19 @@ def simulator_of(
         agent_dt=clock.agent_dt,
         observe_dt=clock.observe_dt,
     )
+
+
+def _fewest_pieces(model: Surrogate, data: Transitions) -> tuple[int, Scaling]:
+    """A branch net in Runge-Kutta stages can take longer steps than it was fitted with, at a small error."""
+    longest, pieces = float(data.dt.max()), 1
+    while pieces * model.max_step < 0.98 * longest:
+        if model.architecture.stages > 1:
+            coarse = replace(model, scaling=model.scaling._replace(max_step=np.asarray(longest / pieces)))
+            own, other = (each.step(data.state, data.action, data.dt) for each in (model, coarse))
+            if np.all(np.std(other - own, axis=0) <= 5e-3 * np.std(own - data.state, axis=0)):
+                return pieces, coarse.scaling
+        pieces *= 2
+    return pieces, model.scaling
 
 
 def _pruned(formula: dict[str, Any], plain: int) -> dict[str, Any]:
