@@ -153,7 +153,7 @@ def rules_for(task: Task, model: Surrogate | System) -> Rules:
     twin, inputs, usual_starts, usual_dt = _twin_of(model), np.zeros((2, m)), None, None
     if isinstance(model, Surrogate):
         inputs, usual_starts = model.domain[:, n:].copy(), model.starts
-        usual_dt = model.max_step / 2, model.max_step
+        usual_dt = model.usual_step / 2, model.usual_step
     if twin:
         inputs[:, :m], usual_starts, usual_dt = twin.original.input_limits, twin.starts, twin.original.dt
     for name in ("dt", "start", *["action_limits"] * bool(m)):
@@ -205,7 +205,7 @@ def rules_for(task: Task, model: Surrogate | System) -> Rules:
 def _rewarding(rules: Rules, task: Task, model: Surrogate | System, scales: np.ndarray) -> Rules:
     """``rules`` with the task's termination, and its reward less the cost of its limits."""
     n, seen, context, ends = len(scales), len(tracking.output_names(model)), rules.context, task.terminated
-    cost = tracking.LIMIT_COST / (model.max_step if isinstance(model, Surrogate) else rules.dt[1])
+    cost = tracking.LIMIT_COST / (model.usual_step if isinstance(model, Surrogate) else rules.dt[1])
     cost = cost if task.limit_cost is None else positive("limit_cost", task.limit_cost, or_zero=True)
 
     def rate(x: Any, u: Any, c: Any) -> Any:

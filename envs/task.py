@@ -81,7 +81,7 @@ class Task:
     def hold(cls, model: "Surrogate | PathLike", targets: Mapping[str, float]) -> "Task":
         """The task of holding the named outputs at fixed set points, which the agent does not observe.
 
-        The cost is the squared error in units of each output's spread, per longest step of the model.
+        The cost is the squared error in units of each output's spread, per usual step of the model.
         """
         goals = {name: float(finite(f"The target of {name}", goal)) for name, goal in targets.items()}
         reward = cls.track(model, goals).reward
@@ -94,7 +94,7 @@ class Task:
         setpoints: Mapping[str, float | tuple[float, float]],
         *,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-        move_cost: float = 2.0,
+        move_cost: float = 0.8,
         **others: Any,
     ) -> "Task":
         """The task of following set points that change within the ranges ``{output: (low, high)}``.
@@ -116,7 +116,7 @@ class Task:
         step = (
             float(np.max(finite("dt", others.get("dt") or 1)))
             if isinstance(model, System)
-            else model.max_step
+            else model.usual_step
         )
         # The task keeps this model's units, so that it rewards alike on another model, or on the true plant.
         others["scales"] = {names[i]: float(scales[i]) for i in tracked + limited}

@@ -26,7 +26,7 @@ def steps_of(system: System, x: np.ndarray, u: np.ndarray) -> don_gym.Transition
 # 1. Disagreement ranks the error. The data cover half the angles and half the speeds that are tested.
 box = np.array([np.pi / 2, 4])
 data = steps_of(PENDULUM, rng.uniform(-box, box, (300, 2)), rng.uniform(-2, 2, (300, 1)))
-model = don_gym.fit(data, angles=[0], members=5, progress="bar", **effort)
+model = don_gym.fit(data, members=5, progress="bar", **effort)
 x = np.vstack([rng.uniform(-box, box, (1000, 2)), rng.uniform(-2 * box, 2 * box, (1000, 2))])
 test = steps_of(PENDULUM, x, rng.uniform(-2, 2, (len(x), 1)))
 doubt = model.uncertainty(test.state, test.action, test.dt)
@@ -38,8 +38,8 @@ ranks = {
 }
 print("Spearman correlation with the true error:", ", ".join(f"{k} {v:.2f}" for k, v in ranks.items()))
 
-# 2. A wheel grips best at a slip of 0.2, and spins beyond it. The data stop at 0.12, and the task is speed.
-car = System(lambda x, u: [10 * 5 * u[0] * np.exp(1 - 5 * u[0]) - x[0]], ("speed",), ("slip",))
+# 2. A wheel grips up to a slip of 0.25, and spins beyond it. The data stop at 0.12, and the task is speed.
+car = System(lambda x, u: [20 * np.tanh(4 * u[0]) / (1 + (u[0] / 0.3) ** 16) - x[0]], ("speed",), ("slip",))
 data = steps_of(car, rng.uniform(0, 10, (60, 1)), rng.uniform(0, 0.12, (60, 1)))
 task = don_gym.Task(lambda x, u: x[0], horizon=5, dt=(0.05, 0.1), start=(0, 2), action_limits=(0, 1))
 five = don_gym.fit(data, members=5, progress="bar", **effort)

@@ -90,9 +90,8 @@ class LinearPlant:
         whole, found = np.abs(self.step_response(steps)[-1]).sum(axis=1), np.zeros(self.a.shape, complex)
         for i in np.flatnonzero(np.abs(values - 1) * steps < 0.5):
             mode = np.outer(right[:, i], left[i])
-            found += (
-                mode * (steps * np.abs(mode @ self.b)[list(self.tracked)].sum(axis=1) < 0.5 * whole).all()
-            )
+            carried = steps * np.abs(mode @ self.b)[list(self.tracked)].sum(axis=1)
+            found += mode * (carried < 0.5 * whole).all()
         return found.real
 
     @cached_property
@@ -136,6 +135,7 @@ class LinearPlant:
                     x, elapsed = closed @ x, elapsed + stride
                     total += stride * np.abs(reads[shown] @ x).sum(axis=1)
                 closed, stride = closed @ closed, 2 * stride
+            # No loop is blamed for a creeping mode's own slow growth.
             creep = np.abs(np.linalg.eigvals(self.a @ self.creeping)).max()
             return growth / (1 + 3 * max(creep - 1, 0)), np.sqrt(
                 total[:, :m].sum(axis=1) * (s + total[:, m:].sum(axis=1))

@@ -78,6 +78,11 @@ class Surrogate:
         return float(self.scaling.max_step)
 
     @property
+    def usual_step(self) -> float:
+        """The seconds that an env's defaults go by: ``max_step``, or the data's step if that is longer."""
+        return max(self.max_step, self.recipe.get("usual_step", 0.0))
+
+    @property
     def angles(self) -> tuple[int, ...]:
         """The states that are angles in radians."""
         return tuple(i for i in self.architecture.angles if self.periods[i] == 2 * np.pi)

@@ -80,6 +80,7 @@ def fit_prepared(
         }
     recipe |= {
         "dt": whole.step,
+        "usual_step": float(data.dt.max()) if search.single else whole.step,
         "span": float(data.dt.sum()),
         "evenly_spaced": bool(np.ptp(data.dt) < 1e-6 * whole.step),
     }

@@ -141,8 +141,9 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
 
 
 def _delays(prepared: Prepared, delays: np.ndarray) -> str:
-    late = zip(prepared.data.input_names, delays * prepared.units.pace, strict=True)
-    return " and ".join(f"{name} acts after a dead time of {delay:.3g} s" for name, delay in late if delay)
+    seconds = [float(f"{delay:.3g}") for delay in delays * prepared.units.pace]
+    late = zip(prepared.data.input_names, seconds, strict=True)
+    return " and ".join(f"{name} acts after a dead time of {delay:g} s" for name, delay in late if delay)
 
 
 def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:

@@ -6,6 +6,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 
 from don_gym import agents
@@ -47,11 +48,22 @@ def test_the_example_sweep_is_sound():
     assert len(read_plan(ROOT / "examples" / "sweep.toml")) == 2 * 2 * 2 * 3
 
 
+BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+
+
 def test_the_readmes_code(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(agents, "train", partial(agents.train, steps=500), raising=False)
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)), {})
+    exec(BLOCKS[0], {})
     assert "gap" in capsys.readouterr().out.lower()
+
+
+@pytest.mark.slow
+def test_the_readmes_twin_and_learning():
+    names = {"gym": gym, "agents": agents}
+    exec(re.sub(r"\d+_000", "400", BLOCKS[1]), names)
+    assert names["twin"].reset(seed=0)[0].shape == (17,)
+    assert names["policy"].history["true_steps"] == 400
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)

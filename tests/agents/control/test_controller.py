@@ -289,3 +289,15 @@ def test_what_cannot_be_controlled_is_refused(loop):
         agents.Controller(replace(controller.policy, model=None))
     with pytest.raises(InputError, match="needs set points"):
         agents.train("DeepONetPendulum-v0", "pid")
+
+
+def test_a_creeping_mode_is_told_from_an_integrator_and_leaves_pid_a_loop(linear_model, loop):
+    """The model has a third state that the plant lacks: slightly unstable, and out of the input's reach."""
+    model = linear_model([[-0.1, 0.1, 0.02], [0, -0.3, 0], [0, 0, 0.001]], [[0], [0.36], [0]], 1.0, "y", "u")
+    problem = {"model": model, "task": Task.track(model, {"y": (-0.5, 0.5)}), "dt": 1.0}
+    setup = make_setup(**problem)
+    expected = np.outer([0.02 / 0.101, 0, 1], [0, 0, 1])
+    np.testing.assert_allclose(Problem(model, setup.rules, 1.0).plant.creeping, expected, atol=1e-4)
+    assert not loop("integrating", "pid")._law.problem.plant.creeping.any()
+    controller = agents.Controller(agents.train("DeepONet-v0", "pid", 0, problem, progress=False))
+    assert run(controller, np.full(200, 0.3), load=0.1).y[-1] == pytest.approx(0.3, abs=1e-3)

@@ -15,6 +15,7 @@ import pytest
 import don_gym
 from don_gym import agents
 from don_gym.agents.learning.journal import Journal
+from don_gym.agents.learning.support import support_of
 from don_gym.data.recording.recorder import Step
 
 TASK = don_gym.Task(lambda x, u: -((x[0] - 2) ** 2), dt=0.1, start=(0, 4))
@@ -214,3 +215,13 @@ def test_the_command_learns_the_true_pendulum(cli, play, tmp_path):
 def test_mistakes_are_named_before_any_step(cli, tmp_path, arguments, cause):
     result = cli("learn", *arguments, "--true-steps", 50, "--out", tmp_path / "run")
     assert result.code == 2 and cause in result.err and not (tmp_path / "run").exists()
+
+
+def test_the_support_follows_states_that_move_together():
+    rng = np.random.default_rng(0)
+    along = rng.uniform(-1, 1, 2000)
+    seen = np.column_stack([along, 100 * along + rng.normal(0, 0.5, 2000), np.full(2000, 7.0)])
+    support = support_of(seen)
+    assert support.excess(seen).max() < 1e-9
+    inside_the_box, on_the_line = support.excess(np.array([[0.5, -50, 7], [0.123, 12.3, 7]]))
+    assert inside_the_box > 5 and on_the_line == 0
