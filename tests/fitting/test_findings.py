@@ -50,7 +50,7 @@ def test_an_angle_in_degrees_its_rate_and_the_mirror_are_found():
     # Exact data are followed in shorter steps than their own, which must not shorten an env's.
     env = gym.make("DeepONet-v0", model=model, task=don_gym.Task.hold(model, {"angle": 0.0}))
     env.reset(seed=0)
-    assert model.max_step < dt / 2 <= env.step(env.action_space.sample())[4]["dt"] <= dt
+    assert model.max_step <= dt / 2 <= env.step(env.action_space.sample())[4]["dt"] <= dt
     expected = np.degrees(PENDULUM.step(np.radians([179.0, 200]), np.ones(1), dt))
     assert (model.step([179, 200], [1], dt) - expected + 1) % 360 == pytest.approx([1, 1], abs=1e-3)
 

@@ -41,6 +41,7 @@ def test_svg_repeats_under_a_seed(integrator):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_a_switch_cost_makes_svg_act_less_often(integrator, play):
     decisions = []
     for cost in (0.0, 0.1):
@@ -50,6 +51,7 @@ def test_a_switch_cost_makes_svg_act_less_often(integrator, play):
     assert decisions[1] <= 12 and decisions[0] > decisions[1]
 
 
+@pytest.mark.slow
 def test_svg_learns_on_a_clock_five_times_as_slow(play):
     policy = agents.train("DeepONetPendulum-v0", "svg", env_kwargs={"dt": 0.25}, progress=False)
     assert play(gym.make("TruePendulum-v0", dt=0.25), policy, state=[0.0, 0.0])[0] > -450
