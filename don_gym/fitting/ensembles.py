@@ -52,15 +52,15 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
         return on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
 
-    if field.kind != "network":
+    precise, hidden = best.errors[:, 0].mean() < 0.03, len(field.scale) > len(search.moving)
+    if field.kind != "network" and (count > 1 or not hidden or field.kind != "linear" or first_order):
         # With nothing random in them, members can only differ in their data.
         blocks = runs if search.single else evenly(runs, len(record) - 1)
         shares = rng.permutation(len(blocks)) % max(count, FOLDS)
         return [on_all(lead, blocks[shares != i] if count > 1 else runs) for i in range(count)]
-    precise = best.errors[:, 0].mean() < 0.03
     if count > 1 or first_order or (len(folds) == 1 and (search.single or precise or work > LAST_WORK / 150)):
         return [on_all(lead), *(another() for _ in range(count - 1))]
-    refitted = [improve(each, record, runs, iterations // 2) for each in folds]
-    if search.single or search.width or search.depth or (precise and len(field.scale) > len(search.moving)):
+    if search.single or search.width or search.depth or (precise and hidden):
+        refitted = [improve(each, record, runs, iterations // 2) for each in folds]
         return [on_all(refitted[np.argmin(search.scores(best, refitted))])]
-    return [pooled(search, best, refitted)]
+    return [pooled(search, best, improve(lead, record, runs, iterations // 2))]

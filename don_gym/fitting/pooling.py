@@ -3,91 +3,146 @@
 Such fits agree on the log and stray in different directions off it, so together they predict better than any.
 """
 
-from dataclasses import fields, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice, product
+from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import Record
-from don_gym.fitting.selection.search import SHORT, USUAL, Candidate, Search
+from don_gym.data.record import Record, rows_of
+from don_gym.fitting.selection.search import USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import states_at
-from don_gym.fitting.training.estimate import Estimate, improve
+from don_gym.fitting.training.estimate import ROUND, Estimate, improve
 from don_gym.fitting.training.field import mean_field
 from don_gym.fitting.training.step_size import alike
 
-MOST_FITS, MOST_UNITS, WORK = 16, 128, 5e9
-MADE_UP_ROWS, TRIES = 6000, 3
+MOST_FITS, MOST_RIVALS, MOST_UNITS, WORK = 16, 13, 128, 5e9
+NEAR = 0.4
+"""By how much a score may lag the best, or the usual one, for its fit to have a say."""
+MADE_UP_ROWS = 6000
 
 
-def pooled(search: Search, best: Candidate, fits: list[Estimate]) -> Estimate:
-    """Of the ``fits`` to all the rows, and of as many more from random starts as the work allows."""
-    record, lead, (x, u), work = best.record, fits[0], search.points(best), 0.0
-    field, fits, hidden = lead.field, list(fits), len(lead.field.scale) > len(search.moving)
-    assert lead.noise is not None
-    # Each begins as the linear model nearest to the first, which gives hidden states a meaning to start from.
+class Fit(NamedTuple):
+    """An estimate from all the rows, and the ``kind`` of model that it is."""
+
+    estimate: Estimate
+    kind: Candidate
+
+
+def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
+    """Of ``lead``, which is the ``best`` on all the rows, and of as many other fits as the work allows."""
+    hidden, committee, work = len(best.field.scale) > len(search.moving), [Fit(lead, best)], 0.0
+    others = chain(islice(_rivals(search, best, hidden), MOST_RIVALS), _restarts(search, best, lead))
+    for fit in islice(others, (MOST_FITS - 1) * (search.iterations is None)):
+        committee, work = [*committee, fit], work + fit.estimate.work
+        full = (
+            not hidden and sum(fit.estimate.field.width for fit in committee) + lead.field.width > MOST_UNITS
+        )
+        if full or work > WORK * (1 + (len(committee) < 5)):
+            break
+    scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
+    voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
+    # What the verdict says of the best model must hold for the one that is handed over.
+    starts = [fit for fit in voters if fit.kind.form == best.form] or committee[:1]
+    if hidden:
+        return _consensus(search, voters, starts) if len(voters) > 2 else starts[0].estimate
+    fields = [fit.estimate.field for fit in (starts[0], *(fit for fit in voters if fit is not starts[0]))]
+    return lead.changed(mean_field(alike(fields)))
+
+
+def _rivals(search: Search, best: Candidate, hidden: bool) -> Iterator[Fit]:
+    """The models that the search could hardly tell from the ``best``, in turn, each time from another fold.
+
+    Without ``hidden`` states, they must be such that their fields can be averaged.
+    """
+    near = [c for c in search.tried if c.score < best.score + NEAR and not search.first_order(c.field)]
+    near = [c for c in near if hidden or (c.field.kind != "quadratic" and c.form[1:] == best.form[1:])]
+    near = sorted(near, key=lambda c: c.score)[:10]
+    for turn, (i, kind) in product(range(len(search.folds)), enumerate(near)):
+        estimate = kind.estimates[(i + turn) % len(kind.estimates)]
+        yield Fit(improve(estimate, kind.record, kind.record.runs, ROUND), kind)
+
+
+def _restarts(search: Search, best: Candidate, lead: Estimate) -> Iterator[Fit]:
+    """Each begins as the linear model nearest to the ``lead``, which gives its hidden states a meaning."""
+    field, record, (x, u) = lead.field, best.record, search.points(best)
     straight = field.wired & (np.arange(field.wired.shape[1]) < len(field.shown))
-    most = min(MOST_FITS, MOST_UNITS // field.width) * (search.iterations is None)
-    while len(fits) < most and work < WORK * (1 + (len(fits) < 5)):
-        fresh = replace(field, shown=field.shown & False).widened(field.width, 1, search.rng)
+    assert lead.noise is not None
+    first = min(lead.noise.horizon, USUAL)
+    while field.kind == "network":
+        fresh, work = replace(field, shown=field.shown & False).widened(field.width, 1, search.rng), 0.0
         fit = lead.changed(replace(replace(fresh, wired=straight).imitating(field, x, u), wired=field.wired))
-        for horizon, iterations in ((SHORT, 12), (USUAL, 30), (USUAL if hidden else lead.noise.horizon, 6)):
+        for horizon, iterations in ((0, 12), (first, 24), (lead.noise.horizon, 6)):
             fit = improve(search.at_horizon(fit, horizon), record, record.runs, iterations, 0.02)
             work += fit.work
-        fits.append(fit)
-    scores = np.array(search.scores(best, fits))
-    fits = [fit for fit, score in zip(fits, scores, strict=True) if score <= np.median(scores) + 0.4]
-    if not hidden:
-        return lead.changed(mean_field(alike([fit.field for fit in fits])))
-    return _consensus(search, record, fits) if len(fits) > 2 else fits[0]
+        yield Fit(replace(fit, work=work), best)
 
 
-def _made_up(record: Record, paces: float, rng: np.random.Generator) -> tuple[Record, np.ndarray]:
-    """Runs of so many ``paces`` without readings, and the rows that they start from.
+def _made_up(search: Search, paces: float) -> Record:
+    """Runs that begin with a history of the log's own rows, and go on without readings for so many ``paces``.
 
-    Each blends the log's inputs from that row on with those from somewhere else.
+    Their inputs blend the log's from there on with those from somewhere else. Every third begins where a run
+    of the log does, since experiments tend to begin alike.
     """
-    length, u = int(np.clip(paces / record.step, 20, MADE_UP_ROWS // 16)), record.inputs
-    origins = rng.integers(len(record), size=(2, MADE_UP_ROWS // length))
-    turn = rng.uniform(0, np.pi / 2, (origins.shape[1], 1, u.shape[1]))
-    own, other = u[(origins[..., None] + np.arange(length)) % len(u)] - u.mean(axis=0)
+    r, rng, history = search.record, search.rng, search.history
+    length, u = int(np.clip(paces / r.step, 20, MADE_UP_ROWS // 12)), r.inputs
+    fit = np.flatnonzero(np.arange(len(r)) + history <= r.runs[r.run_of, 1])
+    firsts = rng.choice(fit, max(6, MADE_UP_ROWS // (history + length)))
+    firsts[::3] = r.runs[r.run_of[firsts[::3]], 0]
+    past, turn = firsts[:, None] + np.arange(history), rng.uniform(0, np.pi / 2, (len(firsts), 1, u.shape[1]))
+    ahead = np.array([firsts + history, rng.integers(len(r), size=len(firsts))])[..., None] + np.arange(
+        length
+    )
+    own, other = u[ahead % len(u)] - u.mean(axis=0)
     blend = np.clip(u.mean(axis=0) + np.cos(turn) * own + np.sin(turn) * other, u.min(axis=0), u.max(axis=0))
-    dt = np.tile(np.append(np.full(length - 1, record.step), 0), origins.shape[1])
-    return Record(np.zeros((len(dt), record.outputs.shape[1])), np.vstack(list(blend)), dt), origins[0]
+    outputs = np.pad(r.filled[past], ((0, 0), (0, length), (0, 0)), constant_values=np.nan)
+    dt = np.c_[r.dt[past[:, :-1]], np.full((len(past), length), r.step), np.zeros(len(past))]
+    return Record(np.vstack(list(outputs)), np.vstack(list(np.hstack([u[past], blend]))), dt.ravel())
 
 
-def _consensus(search: Search, record: Record, fits: list[Estimate]) -> Estimate:
-    """One network, fitted to the log together with the fits' usual response to made-up inputs.
+def _consensus(search: Search, committee: list[Fit], starts: list[Fit]) -> Estimate:
+    """One network that is fitted to the committee's usual response to made-up inputs.
 
-    Hidden states mean something else in each fit, which rules out a mean of their fields. Of a few tries and
-    the fits themselves, the one that is nearest to that response on further inputs wins.
+    Hidden states mean something else in each fit, which rules out a mean of their fields. Of the ``starts``
+    and a few tries from them, the one that is nearest to that response on further inputs wins.
     """
+    skip, p, best = np.array([search.history - 1, 0]), len(search.moving), starts[0].kind
 
-    def responses(some: list[Estimate], made: Record, origins: np.ndarray) -> np.ndarray:
-        starts = (states_at(fit.field, fit.estimator, record, origins, search.history) for fit in some)
-        paths = [fit.field.simulate(made, made.runs, x) for fit, x in zip(some, starts, strict=True)]
-        return np.array(paths)[..., : len(search.moving)]
+    def responses(fits: list[Fit], made: Record) -> np.ndarray:
+        paths, windows = [], made.runs + skip
+        for fit, kind in fits:
+            record = made.delayed(kind.delays)
+            x = states_at(fit.field, fit.estimator, record, windows[:, 0], search.history)
+            paths.append(fit.field.simulate(record, windows, x)[:, :p])
+        return np.array(paths)
 
-    def ranked(some: list[Estimate], paths: np.ndarray, usual: np.ndarray) -> list[Estimate]:
-        return [some[i] for i in np.argsort(np.minimum((paths - usual) ** 2, 1).mean(axis=(1, 2)))]
+    trial = _made_up(search, 18)
+    aim = _middle(responses(committee, trial))[0]
 
-    made, origins = _made_up(record, 6, search.rng)
-    paths = responses(fits, made, origins)
-    usual, dissent = _middle(paths)
+    def ranked(fits: list[Fit]) -> list[Fit]:
+        gaps = np.minimum((responses(fits, trial) - aim) ** 2, 1).mean(axis=(1, 2))
+        return [fits[i] for i in np.argsort(gaps)]
+
+    made = _made_up(search, 10)
+    usual, dissent = _middle(responses(committee, made))
+    made.outputs[rows_of(made.runs + skip)] = usual
     # A run ends where the fits have parted, since meeting again is chance.
-    parted = (dissent + np.abs(usual) / 50).max(axis=1).reshape(len(origins), -1) > 0.5
-    ends, tries = np.sum(parted.cumsum(axis=1) == 0, axis=1), list(fits)
-    if (ends > 10).any():
-        made = replace(made, outputs=usual).pick((made.runs[:, :1] + np.outer(ends, [0, 1]))[ends > 10])
-        both = Record(
-            *(np.concatenate([getattr(r, part.name) for r in (record, made)]) for part in fields(Record))
-        )
-        for fit in ranked(fits, paths, usual)[:TRIES]:
-            # The made-up rows take the place of the prior.
-            wider = replace(fit, caution=0.1).changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
-            tries.append(improve(search.at_horizon(wider, USUAL), both, both.runs, search.budget(30)))
-            if tries[-1].work > WORK / TRIES:
-                break
-    paths = responses(tries, *_made_up(record, 18, search.rng))
-    return ranked(tries, paths, _middle(paths[: len(fits)])[0])[0]
+    parted = (dissent + np.abs(usual) / 50).max(axis=1).reshape(len(made.runs), -1) > 0.5
+    ends = np.sum(parted.cumsum(axis=1) == 0, axis=1)
+    spans, tries = (made.runs[:, :1] + skip[0] + np.outer(ends, [0, 1]))[ends > 10], ranked(starts)
+    fit, both = tries[0].estimate, made.followed_by(search.record).delayed(best.delays)
+    # The made-up rows take the place of the prior.
+    wider = replace(search.at_horizon(fit, USUAL), caution=0.3)
+    if fit.field.kind == "network":
+        wider = wider.changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
+    # Real rows show how hidden states begin, but their noise may drown the rest.
+    for rows in (np.vstack([spans - skip, search.record.runs + len(made)]), spans) if len(spans) else ():
+        student = improve(wider, both, rows, search.budget(24))
+        tries.append(Fit(replace(student, noise=fit.noise), best))
+        if student.work > WORK:
+            break
+    return ranked(tries)[0].estimate
 
 
 def _middle(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

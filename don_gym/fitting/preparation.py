@@ -140,7 +140,9 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
             whole = logged.unwrapped(shape.turns)
         limits = hard_stops(whole, shape.angles) if data.limits is None else limits
         times = time_scales(whole, shape.turns)
-        units, scale = Units.of(whole, shape, times.min()), np.clip(times.min() / times, 0.05, 1)
+        # An output that has no time scale may be noise, but also quicker than the rows.
+        scale = np.where(np.isfinite(times), np.clip(times.min() / times, 0.05, 1), 1)
+        units = Units.of(whole, shape, times.min())
         stride = int(
             np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // max(1500, 700 * p)))
         )

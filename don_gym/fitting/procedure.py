@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from don_gym.data.record import evenly, rows_of
+from don_gym.data.record import evenly
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
 from don_gym.fitting.ensembles import final_estimates
@@ -17,7 +17,7 @@ from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, filtered, retuned
+from don_gym.fitting.training.problem import Noise, retuned, tracked
 from don_gym.fitting.training.step_size import alike, coarser
 from don_gym.fitting.verdict import judge
 from don_gym.progress import Report
@@ -131,6 +131,7 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
         rng,
         report,
         [],
+        [],
     )
 
 
@@ -195,20 +196,19 @@ def _surrogate(
         )
     else:
         whole, field = prepared.whole.delayed(best.delays), fields[0]
-        rows = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
-        likeliest = retuned(field, whole, evenly(whole.runs, rows), noise._replace(horizon=0.0), 25)
+        most = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
+        likeliest = retuned(field, whole, evenly(whole.runs, most), noise._replace(horizon=0.0), 25)
         # Hidden states keep the filter that they were scored with, at the log's own rate of rows.
         own = noise.horizon and len(field.scale) > p
         noise = noise._replace(sensor=noise.sensor * prepared.stride) if own else likeliest
         if best.delays.any():
-            order = delay_order(search, best)
+            order = delay_order(search, best, likeliest.sensor)
             fields = [with_delay_lines(field, best.delays, order) for field in fields]
             extra = (0, len(fields[0].scale) - len(field.scale))
             noise, likeliest = (n._replace(process=np.pad(n.process, extra)) for n in (noise, likeliest))
-        spans = evenly(record.runs, 6000)
-        states = filtered(fields[0], record, spans, noise).states
+        states, rows = tracked(fields[0], record, evenly(record.runs, 6000), noise)
         some = np.linspace(0, len(states) - 1, 200).astype(int)
-        coarse = coarser(fields[0], states[some], record.inputs[rows_of(spans)[some]], prepared.whole.step)
+        coarse = coarser(fields[0], states[some], record.inputs[rows[some]], prepared.whole.step)
         fields = [replace(field, stages=coarse.stages, longest=coarse.longest) for field in fields]
     a = architecture_of(fields[0], prepared.shape.periods, search.width, search.depth)
     center, spread = state_units(units, p, a.states)

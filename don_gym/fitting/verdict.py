@@ -156,6 +156,7 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
         folds=search.folds[:1],
         iterations=search.budget(12),
         work=[WORK / 2],
+        tried=[],
     )
     orders = [candidate for ladder in linear_orders(allowed, 2) for candidate in ladder]
     rival, own = simplest(orders), allowed.judged(best.estimates[:1], best.record, best.delays)

@@ -97,7 +97,7 @@ def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
     if not delays.any():
         return [prompt]
     # The first guess takes a slow start for dead time, which a hidden state explains better.
-    one = replace(search, folds=search.folds[:1])
+    one = replace(search, folds=search.folds[:1], tried=[])
     tries = [one_more_state(one, linear_model(one, share * delays)) for share in (1, 0.7, 0.4)]
     nearest = min(tries, key=lambda c: _fitted(search, c.estimates[0], c.record, 0)[0])
     if not (delays := refined_delays(search, nearest)).any():
@@ -107,7 +107,7 @@ def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
     lead += MARGIN * (
         prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1
     )
-    return [late] if lead > 10 * MARGIN else [prompt, late] if lead > 0 else [prompt]
+    return [late] if lead > 5 * MARGIN else [prompt, late] if lead > 0 else [prompt]
 
 
 def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:

@@ -83,8 +83,11 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
                 ):
                     found, delays = search.trained(_late(search, found, finer), iterations=18), finer
                 tried[ladder[order]] = found
-                if search.may_go_on(0.6) and found is simplest(tried[c] for c in ladder if c in tried):
-                    waiting += [order - 1, order + 1]
+                known = [tried[c] for c in ladder if c in tried]
+                if search.may_go_on(0.6):
+                    waiting += [order - 1] * (found is simplest(known)) + [order + 1] * (
+                        found is simplest(known, 0)
+                    )
     best = simplest(tried.values())
     start = _late(search, next(linear for linear, found in tried.items() if found is best), best.delays)
     if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):

@@ -10,7 +10,7 @@ from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.validation import Fold, free_run_errors, score_of
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, filtered
+from don_gym.fitting.training.problem import Noise, tracked
 
 MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""
@@ -40,6 +40,12 @@ class Candidate:
         return self.estimates[0].field
 
     @property
+    def form(self) -> tuple[object, ...]:
+        """Its kind, and then all else that a verdict says of its structure."""
+        field = self.field
+        return field.kind, field.shape, field.stages > 1, field.wired.tolist(), self.delays.tolist()
+
+    @property
     def error(self) -> float:
         """As a share of the outputs' spread, or on single steps of their change."""
         return float(np.exp(self.score))
@@ -66,6 +72,7 @@ class Search:
         symmetric: whether the data lie around zero, so that a mirror may fit.
         width, depth, iterations: as the user gave them, if at all.
         work: the multiplications of each training so far.
+        tried: what each ``trained`` gave.
     """
 
     record: Record
@@ -80,6 +87,7 @@ class Search:
     rng: np.random.Generator
     report: Callable[[str], None]
     work: list[float]
+    tried: list[Candidate]
 
     @cached_property
     def moving(self) -> np.ndarray:
@@ -147,7 +155,8 @@ class Search:
             elif estimate.field.kind == "network":
                 estimate = improve_wide(estimate, start.record, fold.train, 10 * iterations, rate, self.rng)
             estimates.append(estimate)
-        return self.judged(estimates, start.record, start.delays)
+        self.tried.append(self.judged(estimates, start.record, start.delays))
+        return self.tried[-1]
 
     def at_horizon(self, estimate: Estimate, horizon: float) -> Estimate:
         """With a filter that lets a log's model run free for so long; 0 asks for the likeliest filter."""
@@ -159,17 +168,15 @@ class Search:
         return replace(estimate, noise=noise._replace(horizon=horizon))
 
     def begun(self, start: Candidate, change: Change, iterations: int) -> Candidate:
-        """Like ``trained``, but a log's model first meets short runs, where errors cannot pile up."""
+        """Like ``trained``, but a log's model first meets the likeliest filter, which never loses track."""
         if self.single:
             return self.trained(start, change, iterations)
-        short = self.trained(start, lambda e: self.at_horizon(change(e), SHORT), 12)
-        usual = self.trained(short, partial(self.at_horizon, horizon=USUAL), 3 * iterations // 5)
+        held = self.trained(start, lambda e: self.at_horizon(change(e), 0), 12)
+        free = self.trained(held, partial(self.at_horizon, horizon=USUAL), iterations // 2)
         # Chaos and instability make long runs hopeless, and fitting them spoils the field.
-        return (
-            usual
-            if usual.score < short.score + 0.2
-            else better(short, self.trained(short, iterations=18), -0.1)
-        )
+        if free.score < held.score:
+            return free
+        return better(free, better(held, self.trained(held, iterations=12), -0.1))
 
     def climbed(self, best: Candidate, *ways: Sequence[Change]) -> Candidate:
         """Along the first of the ``ways`` that predicts better, for as long as it does."""
@@ -184,18 +191,17 @@ class Search:
     def at_best_horizon(self, best: Candidate) -> Candidate:
         if best.estimates[0].noise is None or self.first_order(best.field):
             return best
-        now, at = (
-            best.estimates[0].noise.horizon,
-            {h: partial(self.at_horizon, horizon=h) for h in (0, SHORT, LONG)},
-        )
-        best = self.climbed(best, [at[LONG]], [at[SHORT]]) if now == USUAL else best
+        at = {h: partial(self.at_horizon, horizon=h) for h in (0, SHORT, LONG)}
+        if not best.estimates[0].noise.horizon:
+            return self.climbed(best, [at[SHORT]])
+        best = self.climbed(best, [at[LONG]], [at[SHORT]])
         # Where it predicts as well, the likeliest filter makes the best use of the data.
         return better(best, self.trained(best, at[0], 18), -0.01) if self.may_go_on(1.2) else best
 
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""
         estimate, spans = candidate.estimates[0], evenly(self.folds[0].train, 4000)
-        x = candidate.record.filled[rows_of(spans)]
+        x, rows = candidate.record.filled[rows_of(spans)], rows_of(spans)
         if estimate.noise is not None and len(estimate.field.scale) > x.shape[1]:
-            x = filtered(estimate.field, candidate.record, spans, estimate.noise).states
-        return x, candidate.record.inputs[rows_of(spans)]
+            x, rows = tracked(estimate.field, candidate.record, spans, estimate.noise)
+        return x, candidate.record.inputs[rows]

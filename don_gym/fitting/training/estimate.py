@@ -5,9 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from don_gym.data.record import Record, cut, evenly, rows_of
+from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned
+from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
 from don_gym.fitting.training.step_size import finer
 
@@ -86,10 +86,11 @@ def improve(
     With ``settle``, the weights are near their optimum already, and the prior is first made to agree.
     """
     field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
-    prior, steps, work = estimate.prior or Prior.of(field), record.dt[record.dt > 0], 0.0
+    prior = estimate.prior or Prior.of(field, anchored=noise is not None)
+    steps, work = record.dt[record.dt > 0], 0.0
     if noise is not None and len(field.scale) > record.outputs.shape[1]:
         # On whole runs, hidden states could count from the run's start, where no history would recover them.
-        spans = cut(spans, np.maximum(np.diff(spans).ravel() // max(80, int(3 / record.step)), 1))
+        spans = stretches(spans, record.step)
     for done in range(0, iterations if field.free.any() else 0, ROUND):
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)

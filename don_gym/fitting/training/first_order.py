@@ -15,7 +15,7 @@ from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
 from don_gym.fitting.training.field import Field, empty_field
 
 BATCH, DECAY = 256, 0.1
-KNEE = 0.3
+KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 STRIDE = 50
 """Steps in one compiled call. Batches are drawn in NumPy, so more data need no new compilation."""

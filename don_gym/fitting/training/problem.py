@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
-from don_gym.data.record import Record, rows_of
+from don_gym.data.record import Record, cut, rows_of
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.passes import Pass, noise_ratios, roll
 
@@ -20,6 +20,8 @@ JACOBIAN_ENTRIES = 2**23
 """About the most entries of the Jacobian that exist at one time."""
 LEAST_VARIANCE = 1e-13
 CEILING = 2.0
+LOST = 3.0
+"""An error, in spreads of an output, at which a filter has lost track."""
 
 
 class Noise(NamedTuple):
@@ -58,6 +60,23 @@ def filtered(
     return roll(
         field.plan, (record.outputs, record.inputs, record.dt), spans, starts_of(record, spans, n), io
     )
+
+
+def tracked(field: Field, record: Record, spans: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """The filter's states (T, n) over the ``spans``, and their rows. Where it loses track, it starts anew."""
+    rows, p = rows_of(spans), record.outputs.shape[1]
+    for pieces in (spans, stretches(spans, record.step)):
+        states = filtered(field, record, pieces, noise).states
+        lost = ~(np.abs(states[:, :p] - record.filled[rows]).max(axis=1) < LOST)
+        if not lost.any():
+            break
+    lost &= not lost.all()
+    return states[~lost], rows[~lost]
+
+
+def stretches(spans: np.ndarray, step: float) -> np.ndarray:
+    """The ``spans`` of a log with rows ``step`` apart, in pieces of a few paces."""
+    return cut(spans, np.maximum(np.diff(spans).ravel() // max(80, int(3 / step)), 1))
 
 
 def starts_of(record: Record, spans: np.ndarray, n: int) -> np.ndarray:

@@ -89,18 +89,22 @@ class Prior(NamedTuple):
     settled: float = 0.0
 
     @classmethod
-    def of(cls, field: Field) -> "Prior":
+    def of(cls, field: Field, anchored: bool = False) -> "Prior":
+        """With ``anchored``, a network's linear weights are held near their values, not near zero."""
         table, f = np.zeros((5, field.flat.size)), len(field.shown)
         table[2] = np.arange(field.flat.size)
         center, spread, group, least, most = (field.parts(row) for row in table)
         spread[0][:], least[0][:], most[0][:] = 1.0, 1e-3, np.inf
-        spread[0][:, :f] = np.maximum(3.0, 2 * np.abs(field.parts(field.flat / field.unit)[0][:, :f]))
+        linear = field.parts(field.flat / field.unit)[0][:, :f]
+        spread[0][:, :f] = np.maximum(3.0, 2 * np.abs(linear))
         if field.kind == "network":
             group[0][:, f:], most[0][:, f:] = group[0][:, f : f + 1], 1.5
             for i, first, low in ((1, 0.3, 1e-3), (2, 1.0, 0.02), (3, field.width**-0.5, 0.02)):
                 spread[i][:], least[i][:], most[i][:] = first, low, 6 * first
                 group[i][:] = group[i][..., :1, :1] if i == 3 else group[i][:, :1]
             center[1][-1], least[1][-1], least[2][-1] = 1.0, 0.3, 0.7
+            if anchored:
+                center[0][:, :f], spread[0][:, :f] = linear, 0.3
         center, spread, group, least, most = table[:, field.free]
         return cls(center, spread, np.unique(group, return_inverse=True)[1], least, most)
 
