@@ -21,16 +21,16 @@ _MOST_POINTS = 4000
 
 
 class RandomExplorer:
-    """The first round's actions: uniform values, each held for a random time."""
+    """The first rounds' actions: uniform values, each held for a random time."""
 
-    def __init__(self, true_env: TrueEnv, rng: np.random.Generator) -> None:
-        self._size, self._rng = true_env.spaces.actions.size, rng
+    def __init__(self, true_env: TrueEnv, rng: np.random.Generator, longest_hold: int = 8) -> None:
+        self._size, self._rng, self._hold = true_env.spaces.actions.size, rng, longest_hold
         self._coming: list[np.ndarray] = []
 
     def act(self, first: bool) -> np.ndarray:
         """The next unit action (k,). ``first`` says that an episode begins."""
         if first or not self._coming:
-            self._coming = list(_held_values(self._rng, (16, 1, self._size), 8)[:, 0])
+            self._coming = list(_held_values(self._rng, (2 * self._hold, 1, self._size), self._hold)[:, 0])
         return np.clip(self._coming.pop(0), -1, 1)
 
 

@@ -15,6 +15,7 @@ from don_gym.agents.learning.actor_critic import (
     Learner,
     Units,
     compiled_update,
+    single,
 )
 from don_gym.agents.learning.simulator import Simulator, simulator_of
 from don_gym.agents.learning.trust import Trust
@@ -50,7 +51,10 @@ class Trainer:
 
     Attributes:
         noise_share: how much of the first noise on actions is left. A policy of gentle actions gets less.
+        simulator: that of the last round.
     """
+
+    simulator: Simulator
 
     def __init__(self, settings: Settings, rounds: int, seed: int) -> None:
         self._settings, self._rounds = settings, rounds
@@ -72,7 +76,7 @@ class Trainer:
         pessimism = (
             np.interp(progress, [0.5, 0.8], [0, daring]) if risky else np.interp(steps, [100, 400], [0, 1])
         )
-        simulator = simulator_of(setup, data, states, angles, discount_rate, pessimism, rng)
+        self.simulator = simulator = simulator_of(setup, data, states, angles, discount_rate, pessimism, rng)
         # A step that an episode's end cut short is not one that the clock chooses.
         dts = np.clip(data.dt, 0 if clock.function else clock.low, None).astype(np.float32)
         seen = simulator.observe(states, rng.choice(dts, len(states)), np)
@@ -97,7 +101,7 @@ class Trainer:
         rates = np.array([rate * self.noise_share, rate], np.float32)
         pools = states.astype(np.float32), dts, trust.residuals.astype(np.float32)
         with jax.enable_x64(False):
-            fixed = jax.device_put(_single((simulator, units)))
+            fixed = jax.device_put(single((simulator, units)))
             for i in range(updates):
                 left = 1 - 0.95 * last * i / updates
                 draws = self._draws(setup, pools, trust.horizon, 2 if daring else left, i == 0)
@@ -177,10 +181,6 @@ def _start_states(setup: Setup, data: Transitions, rng: np.random.Generator) -> 
     return np.vstack(parts)
 
 
-def _single(tree: Any) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array, np.float32), tree)
-
-
 def _center_and_scale(values: np.ndarray, share: float) -> np.ndarray:
     """Of ``values`` at the start states. The scale is that of the newest, but at least a share of all."""
     newest = values[: _POOL // 2]
@@ -192,7 +192,7 @@ def _network(sizes: list[int], rng: np.random.Generator) -> Layers:
         (gain * rng.standard_normal(shape) / shape[0] ** 0.5, 0.3 * gain * rng.standard_normal(shape[1]))
         for gain, shape in zip((1, 1, 0.01), pairwise(sizes), strict=True)
     ]
-    return _single(layers)
+    return single(layers)
 
 
 def _moments(networks: Any) -> Any:
@@ -205,4 +205,4 @@ def _rescaled(layers: Layers, old: np.ndarray, new: np.ndarray) -> Layers:
     """The same function, of an input that has the center and the scale ``new`` in place of ``old``."""
     kernel, bias = layers[0]
     first = kernel * (new[1] / old[1])[:, None], bias + (new[0] - old[0]) / old[1] @ kernel
-    return [_single(first), *layers[1:]]
+    return [single(first), *layers[1:]]

@@ -11,6 +11,7 @@ from don_gym.agents.policies.episodes import VALIDATION_SEED, bounded, run_episo
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.recording.recorder import Step
 from don_gym.data.transitions import Transitions
+from don_gym.deeponet.kalman import nearest_turn
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.setup import Setup
 
@@ -49,7 +50,9 @@ def trust_in(model: Surrogate, data: Transitions, error: float | None, before: T
         error = (error + before.error) / 2
     rows = np.unique(np.linspace(len(data) // 2, len(data) - 1, _MOST_RESIDUALS).astype(int))
     newer = data[rows]
-    residuals = _wrapped(model, model.step(newer.state, newer.action, newer.dt) - newer.next_state)
+    residuals = nearest_turn(
+        model.step(newer.state, newer.action, newer.dt) - newer.next_state, model.periods
+    )
     # Rare large errors come from rare events, such as hitting a stop, which do not happen everywhere.
     most = np.quantile(np.abs(residuals), 0.97, axis=0)
     return Trust(error, np.clip(residuals, -most, most))
@@ -83,13 +86,9 @@ def _drift(model: Surrogate, data: Transitions) -> float:
     return drift if np.isfinite(drift) else np.inf
 
 
-def _wrapped(model: Surrogate, errors: np.ndarray) -> np.ndarray:
-    return errors - model.periods * np.round(errors / np.where(model.periods > 0, model.periods, 1))
-
-
 def _size(model: Surrogate, errors: np.ndarray) -> np.ndarray:
     """(N,), of errors (N, n), in spreads of the state."""
-    return np.sqrt(np.mean((_wrapped(model, errors) / model.scaling.spread) ** 2, axis=-1))
+    return np.sqrt(np.mean((nearest_turn(errors, model.periods) / model.scaling.spread) ** 2, axis=-1))
 
 
 def promised_return(setup: Setup, actor: Actor, episodes: int = 32) -> float:
