@@ -12,19 +12,15 @@ import numpy as np
 
 from don_gym.agents.learning import results
 from don_gym.agents.learning.budget import Budget, seed_at
-from don_gym.agents.learning.challenger import STEPS as CHALLENGE_STEPS
 from don_gym.agents.learning.challenger import Challenger, runs_long
 from don_gym.agents.learning.exploration import Explorer, RandomExplorer
 from don_gym.agents.learning.journal import FILE_NAME, Journal
-from don_gym.agents.learning.simulator import Simulator
 from don_gym.agents.learning.trainer import Settings, Trainer
 from don_gym.agents.learning.true_env import TrueEnv
 from don_gym.agents.learning.trust import fresh_error, judge_trial, promised_return, trust_in
-from don_gym.agents.policies.actor import Actor, stretch
 from don_gym.agents.policies.episodes import bounded
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.collect import make_env
-from don_gym.data.recording.recorder import Step
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.envs.setup import Setup
@@ -41,6 +37,8 @@ LONGEST_EPISODE = 250
 """In steps, while exploring. A policy that gets stuck then wastes little."""
 RANDOM_ROUNDS, LONG_HOLD = 3, 32
 """On long episodes: how many more rounds act at random, and for how many steps they may hold an action."""
+ACTORS_ROUND = 4
+"""Every round of such a number is spent on the actor alone, and none on its rivals."""
 _ADVICE = "So the model cannot be trusted with this policy yet: give learn more true steps."
 
 
@@ -127,7 +125,7 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
     true_env, steps, seed, size = budget.true_env, budget.steps, budget.seed, budget.total / rounds
     trainer, challenger = Trainer(settings, rounds, seed), Challenger(seed)
     act = RandomExplorer(true_env, np.random.default_rng([seed, 0])).act
-    model, trust, setup, rival = None, None, None, None
+    model, trust, setup = None, None, None
     curve: list[dict[str, Any]] = []
 
     def refit(start: Surrogate | None) -> tuple[Transitions, Surrogate, Setup]:
@@ -145,15 +143,13 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         longest = min(size / true_env.most_true_steps / (1 if model else 4), LONGEST_EPISODE)
         # Steps that an earlier run took are no trial of this policy.
         until = until if left else max(until, budget.journalled)
-        if rival is not None:
-            end = min(until, budget.spent + CHALLENGE_STEPS * true_env.most_true_steps)
-            taken = budget.spend(end, partial(_undisturbed, true_env, rival), np.inf)
-            # Steps that an earlier run took count only if they are this rival's.
-            challenger.note(
-                rival, taken if taken and _follow(taken, rival, trainer.simulator, true_env) else []
-            )
-        if (taken := budget.spend(until, act, max(FEWEST_STEPS, longest))) and model:
-            challenger.note(None, taken)
+        slow = setup is not None and runs_long(setup)
+        # A search on long runs needs a model that has seen slow, wide motions.
+        if slow and number <= min(1 + RANDOM_ROUNDS, rounds / 6):
+            act = RandomExplorer(true_env, np.random.default_rng([seed, number, 0]), LONG_HOLD).act
+        elif slow and setup and number % ACTORS_ROUND:
+            challenger.spend(budget, until, setup, trainer.simulator, true_env.transitions(steps))
+        challenger.note(budget.spend(until, act, max(FEWEST_STEPS, longest)))
         before, (data, model, setup) = model, refit(model)
         error, share = fresh_error(before, data[begin:]) if before and len(data) > begin else (None, None)
         trust = trust_in(model, data, error, trust)
@@ -163,14 +159,8 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         history: dict[str, Any] = {"seed": seed, "trial": None, "warnings": []}
         if left:
             how = {"noise_share": trainer.noise_share, "curiosity": left / rounds, "trusted": trust.horizon}
-            rng, rival = np.random.default_rng([seed, number]), None
-            # A search on long runs needs a model that has seen slow, wide motions.
-            if runs_long(setup) and number <= min(RANDOM_ROUNDS, rounds / 8):
-                act = RandomExplorer(true_env, rng, LONG_HOLD).act
-            else:
-                act = Explorer(true_env, setup, trained, data, rng, **how).act
-                rival = challenger.proposal(setup, trainer.simulator, data) if runs_long(setup) else None
-        elif tried := budget.spend(budget.total, partial(_undisturbed, true_env, actor), np.inf):
+            act = Explorer(true_env, setup, trained, data, np.random.default_rng([seed, number]), **how).act
+        elif tried := budget.spend(budget.total, partial(true_env.undisturbed, actor), np.inf):
             history["trial"] = trial = judge_trial(setup, actor, tried, true_env.state_of)
             history["warnings"] = [] if trial["agree"] else [f"{trial_in_words(trial)} {_ADVICE}"]
             _, model, setup = refit(model)
@@ -195,19 +185,6 @@ def _network_size(states: int, true_steps: int) -> dict[str, Any]:
     if states <= 4 or states * true_steps <= 10_000:
         return {}
     return {"width": 64 if true_steps <= 5000 else 128, "depth": 3}
-
-
-def _undisturbed(true_env: TrueEnv, actor: Actor, first: bool) -> np.ndarray:
-    return actor.act(true_env.observation, None)
-
-
-def _follow(steps: list[Step], actor: Actor, simulator: Simulator, true_env: TrueEnv) -> bool:
-    """Whether the ``actor`` would have taken the actions of these ``steps``."""
-    data = true_env.transitions(steps)
-    own = stretch(actor.act(simulator.observe(data.state, data.dt, np), None), simulator.action_limits)
-    return bool(
-        np.all(np.abs(own - data.action).mean(axis=0) <= 0.02 * np.ptp(simulator.action_limits, axis=0))
-    )
 
 
 def _trial_steps(setup: Setup | None, budget: Budget) -> float:

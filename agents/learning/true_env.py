@@ -118,6 +118,10 @@ class TrueEnv:
         """The model's state for a recorded one."""
         return self._circles.state(recorded) if self._circles else np.asarray(recorded)
 
+    def undisturbed(self, actor: Actor, first: bool) -> np.ndarray:
+        """The unit action of ``actor`` now, whether or not it is an episode's ``first``."""
+        return actor.act(self.observation, None)
+
     def step(self, action: np.ndarray) -> Step:
         """Take one step with a unit action."""
         step = self.recorder.step(self.spaces.from_unit(action))
