@@ -68,7 +68,10 @@ def score_log(files: Split, model: Path) -> Result:
         groups = [rmse[rmse.index.str.startswith(prefix)] for prefix in case.pooled]
         return [np.sqrt(np.mean(group**2)) for group in groups] or rmse.tolist()
 
-    return {"rmse": summarise(scores["rmse"]), "beside": {"held state": summarise(scores["hold_rmse"])}}
+    beside = {"held state": summarise(scores["hold_rmse"])}
+    if shares := [share for share in scores.get("coverage", {}).values() if share is not None]:
+        beside["in the band, least and most"] = [min(shares), max(shares)]
+    return {"rmse": summarise(scores["rmse"]), "beside": beside}
 
 
 def measure_env(name: str, seed: int, model: Path, *, dev: bool) -> Result:

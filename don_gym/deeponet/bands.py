@@ -11,6 +11,7 @@ from don_gym.deeponet.surrogate import Surrogate
 LEVEL = 0.9
 _PARTS = 4
 """Of a step, over which its noise is summed: what enters early is damped before the step ends."""
+_MOST_STEPS = 3000
 
 
 def margins(
@@ -38,6 +39,7 @@ def margins(
         prior = slopes @ covariance @ slopes.mT + added
         covariance = correction(prior, np.eye(p, n), np.diag(sensor), np.zeros((len(starts), p)))[1]
 
+    widening = _widening(model, record.step, covariance, slopes, added, sensor)
     variances, live = np.full((len(record), p), np.nan), np.arange(len(windows))
     for k in range(1, int(np.diff(windows).max())):
         going = windows[live, 0] + k < windows[live, 1]
@@ -45,5 +47,27 @@ def margins(
         rows = windows[live, 0] + k
         slopes, added = step(states[rows - 1] if k > 1 else starts[live], rows - 1)
         covariance = capped(slopes @ covariance[going] @ slopes.mT + added)
-        variances[rows] = np.diagonal(covariance, axis1=1, axis2=2)[:, :p] + sensor
+        variances[rows] = np.diagonal(covariance, axis1=1, axis2=2)[:, :p] * widening + sensor
     return ndtri(0.5 + LEVEL / 2) * np.sqrt(variances) * spread[:p]
+
+
+def _widening(
+    model: Surrogate,
+    dt: float,
+    covariance: np.ndarray,
+    slopes: np.ndarray,
+    added: np.ndarray,
+    sensor: np.ndarray,
+) -> np.ndarray:
+    """(p,), the factor on the carried variance with which it explains the model's held-out error.
+
+    A model's own bias lasts from row to row, so it adds up to more than the noise that it was measured as.
+    """
+    if "rmse" not in model.held_out:
+        return np.ones(len(sensor))
+    p, carried = len(sensor), []
+    for _ in range(int(np.clip(model.held_out["horizon"] / dt, 1, _MOST_STEPS))):
+        covariance = capped(slopes @ covariance @ slopes.mT + added)
+        carried.append(np.median(np.diagonal(covariance, axis1=1, axis2=2)[:, :p], axis=0))
+    met = (np.array(model.held_out["rmse"]) / model.scaling.spread[:p]) ** 2 - sensor
+    return np.maximum(met / (np.mean(carried, axis=0) + 1e-300), 1)

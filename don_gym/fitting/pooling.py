@@ -11,15 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from don_gym.data.record import Record, rows_of
-from don_gym.fitting.selection.search import USUAL, Candidate, Search
+from don_gym.fitting.selection.search import NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import states_at
 from don_gym.fitting.training.estimate import ROUND, Estimate, improve
 from don_gym.fitting.training.field import mean_field
 from don_gym.fitting.training.step_size import alike
 
 MOST_FITS, MOST_RIVALS, MOST_UNITS, WORK = 16, 13, 128, 5e9
-NEAR = 0.4
-"""By how much a score may lag the best, or the usual one, for its fit to have a say."""
 MADE_UP_ROWS = 6000
 
 
@@ -33,7 +31,7 @@ class Fit(NamedTuple):
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     """Of ``lead``, which is the ``best`` on all the rows, and of as many other fits as the work allows."""
     hidden, committee, work = len(best.field.scale) > len(search.moving), [Fit(lead, best)], 0.0
-    others = chain(islice(_rivals(search, best, hidden), MOST_RIVALS), _restarts(search, best, lead))
+    others = chain(islice(_rivals(search, best), MOST_RIVALS), _restarts(search, best, lead))
     for fit in islice(others, (MOST_FITS - 1) * (search.iterations is None)):
         committee, work = [*committee, fit], work + fit.estimate.work
         full = (
@@ -51,15 +49,9 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     return lead.changed(mean_field(alike(fields)))
 
 
-def _rivals(search: Search, best: Candidate, hidden: bool) -> Iterator[Fit]:
-    """The models that the search could hardly tell from the ``best``, in turn, each time from another fold.
-
-    Without ``hidden`` states, they must be such that their fields can be averaged.
-    """
-    near = [c for c in search.tried if c.score < best.score + NEAR and not search.first_order(c.field)]
-    near = [c for c in near if hidden or (c.field.kind != "quadratic" and c.form[1:] == best.form[1:])]
-    near = sorted(near, key=lambda c: c.score)[:10]
-    for turn, (i, kind) in product(range(len(search.folds)), enumerate(near)):
+def _rivals(search: Search, best: Candidate) -> Iterator[Fit]:
+    """Each in turn, and each time from another fold."""
+    for turn, (i, kind) in product(range(len(search.folds)), enumerate(search.rivals(best))):
         estimate = kind.estimates[(i + turn) % len(kind.estimates)]
         yield Fit(improve(estimate, kind.record, kind.record.runs, ROUND), kind)
 

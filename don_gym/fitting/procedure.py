@@ -63,7 +63,8 @@ def fit_prepared(
             estimates, searched = final_estimates(search, best, settings.members), len(search.record.runs)
         history = max(history, int(3 * best.delays.max(initial=0) / prepared.whole.step))
         model = _surrogate(prepared, search, best, estimates, history)
-        held_out = judge(model, prepared, search, best, linear, history)
+        pool = search.averaged(best) if settings.members == 1 and best.field.kind == "network" else best
+        held_out = judge(model, prepared, search, pool, linear, history)
     whole, data = prepared.logged, prepared.data
     recipe: dict[str, Any] = {
         "loss": "single steps" if search.single else "rollouts",

@@ -1,5 +1,7 @@
 """A prediction's bands, on a linear system whose noise is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,14 @@ def test_the_band_holds_nine_readings_in_ten(model, log):
     assert free.margin[-1, 0] == pytest.approx(1.645 * np.sqrt(STATIONARY[0, 0] + SENSOR**2), rel=0.01)
     assert np.nanmax(windows.margin) < free.margin[-1, 0] and np.isnan(free.margin[:10]).all()
     assert 0.87 < free.coverage[0] < 0.93 and 0.87 < windows.coverage[0] < 0.93
+
+
+def test_the_band_widens_to_a_larger_held_out_error(model, log):
+    table = read_table(log, time="t", state="x0", action="u0", disturbance="d0")
+    plain = predict_free(model, table).margin[-1, 0]
+    for rmse, margin in ((0.5, 1.645 * 0.5), (0.01, plain)):
+        judged = replace(model, held_out={"rmse": [rmse], "horizon": 200})
+        assert predict_free(judged, table).margin[-1, 0] == pytest.approx(margin, rel=0.01)
 
 
 def test_the_command_writes_bands_only_when_asked(model, log, cli, tmp_path):

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import expm
 
 import don_gym
 from don_gym import InputError, Transitions, fit
@@ -78,6 +79,18 @@ def test_dead_time_is_measured_or_else_named_as_the_cause(heater):
     response = model.rollout(model.warm_up(0 * t, 0 * t, t), np.ones((60, 1)), t)[:, 0]
     np.testing.assert_allclose(response, 2 - 2 * np.exp(-0.4 * np.maximum(t - 2, 0)), atol=0.1)
     assert said(fit(data, iterations=6, progress=False), "warnings", "dead time", "history")
+
+
+def test_a_noisy_log_of_an_unstable_system_with_a_state_quicker_than_its_rows():
+    rates = np.array([[0, 0.1, 0, 0], [0.1, 0, 0.1, 0], [0, 0, -3, 3], [0, 0, 0, 0]])
+    flow, rng, x, u = expm(rates)[:3], np.random.default_rng(0), [np.zeros(3)], []
+    for _ in range(500):
+        u.append(rng.uniform(-1, 1) - 3 * x[-1][0] - 2 * x[-1][1])
+        x.append(flow @ np.append(x[-1], u[-1]))
+    x, u = np.array(x), np.array(u)[:, None]
+    y = rng.normal(x, 0.03 * x.std(axis=0))
+    model = fit(Transitions(y[:-1], u, 1.0, y[1:], run=np.zeros(500)), iterations=12, progress=False)
+    assert np.all(np.std(model.step(x[:-1], u, 1.0) - x[1:], axis=0) < 0.015 * x.std(axis=0))
 
 
 def test_history_and_members_combine(heater):

@@ -18,7 +18,7 @@ from don_gym.fitting.selection.dead_time import with_delay_lines
 from don_gym.fitting.selection.hidden_states import whitened
 from don_gym.fitting.selection.validation import log_folds
 from don_gym.fitting.training.field import empty_field
-from don_gym.fitting.training.problem import Noise, Problem, filtered
+from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
 
 
 def one_run(y, step=1.0, u=None):
@@ -122,6 +122,25 @@ def test_a_delay_line_shifts_the_step_response():
     record = one_run(0 * t, 0.05, np.ones(100))
     response = late.simulate(record, record.runs, np.zeros((1, 7)))[:, 0]
     np.testing.assert_allclose(response, 1 - np.exp(-np.maximum(t - 0.8, 0)), atol=0.025)
+
+
+def test_a_long_delay_line_keeps_the_gain_and_the_phase_of_a_sine():
+    t = np.arange(400) * 0.05
+    late = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([2.0]), 12)
+    record = one_run(0 * t, 0.05, np.sin(3 * (t + 0.025)))
+    response = late.simulate(record, record.runs, np.zeros((1, 13)))[300:, 0]
+    np.testing.assert_allclose(response, np.imag(np.exp(3j * (t[300:] - 2)) / (1 + 3j)), atol=1e-3)
+
+
+def test_a_filter_that_loses_track_starts_anew():
+    field, record = (
+        linear_field([[0.5, 1], [0, 0.5]], np.zeros((2, 0)), 0.1),
+        one_run(np.sin(np.arange(900) / 10), 0.1),
+    )
+    noise = Noise.over(10.0, np.array([1e-2]), 2, 0.1)
+    assert np.abs(filtered(field, record, record.runs, noise).states).max() > 100
+    states, rows = tracked(field, record, record.runs, noise)
+    assert rows.max() > 800 and np.abs(states[:, 0] - record.outputs[rows, 0]).max() < 3
 
 
 def test_the_filters_give_the_gaussian_posterior():

@@ -37,8 +37,9 @@ def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, C
     margin = -0.1 if members > 1 else MARGIN / 2
     network = _network(search, start, ladders)
     # A quadratic field can blow up in finite time, so it must do clearly better.
-    best = better(better(linear, network, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))
-    return best if best is network else simplified(search, best), linear
+    pool = search.averaged(network) if members == 1 else network
+    best = better(better(linear, pool, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))
+    return network if best is pool else simplified(search, best), linear
 
 
 def _quadratic(search: Search, linear: Candidate) -> Candidate:

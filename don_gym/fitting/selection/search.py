@@ -9,11 +9,14 @@ import numpy as np
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.validation import Fold, free_run_errors, score_of
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
-from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import Noise, tracked
+from don_gym.fitting.training.step_size import alike
 
 MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""
+NEAR = 0.4
+"""By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
@@ -197,6 +200,27 @@ class Search:
         best = self.climbed(best, [at[LONG]], [at[SHORT]])
         # Where it predicts as well, the likeliest filter makes the best use of the data.
         return better(best, self.trained(best, at[0], 18), -0.01) if self.may_go_on(1.2) else best
+
+    def rivals(self, best: Candidate) -> list[Candidate]:
+        """Up to ten models that can hardly be told from the ``best``, in their order.
+
+        Without hidden states, they are such that their fields can be averaged with its own.
+        """
+        near = [c for c in self.tried if c.score < best.score + NEAR and not self.first_order(c.field)]
+        if len(best.field.scale) == len(self.moving):
+            near = [c for c in near if c.field.kind != "quadratic" and c.form[1:] == best.form[1:]]
+        return sorted(near, key=lambda c: c.score)[:10]
+
+    def averaged(self, best: Candidate) -> Candidate:
+        """On each fold, the mean of its rivals: what pooling will make of a short log's network."""
+        hidden, given = len(best.field.scale) > len(self.moving), self.width or self.depth or self.iterations
+        if self.single or hidden or given or len(self.folds) == 1 or self.first_order(best.field):
+            return best
+        folds = zip(best.estimates, *(rival.estimates for rival in self.rivals(best)), strict=True)
+        means = [
+            own.changed(mean_field(alike([each.field for each in (own, *others)]))) for own, *others in folds
+        ]
+        return better(best, self.judged(means, best.record, best.delays), 0)
 
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""
