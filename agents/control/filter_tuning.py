@@ -21,10 +21,11 @@ Slopes = Callable[[OperatingPoint], np.ndarray]
 """Gives (m, N + m), the derivatives of the scaled actions by the scaled estimate and previous actions."""
 
 
-def tuned_filter(problem: Problem, slopes: Slopes | None) -> Filter:
+def tuned_filter(problem: Problem, slopes: Slopes | None) -> tuple[Filter, float]:
     """The filter that rejects loads best within ``PEAK``, in a loop with a policy of these ``slopes``.
 
-    Without them, it is one that believes the readings, and follows a bias over some tens of steps.
+    It comes with that loop's cost. Without slopes, it is one that believes the readings, and follows a bias
+    over some tens of steps.
     """
     biased, points = problem.biased, problem.points
     noise = np.diag(problem.reading_noise)
@@ -38,14 +39,14 @@ def tuned_filter(problem: Problem, slopes: Slopes | None) -> Filter:
             problem.linear(point.local).assess(_feedback(problem, point, gain, slopes(point))).cost(PEAK)
             for point, gain in zip(points, gains, strict=True)
         ]
-        best = int(np.mean(costs, axis=0).argmin())
+        best, cost = int(np.mean(costs, axis=0).argmin()), float(np.mean(costs, axis=0).min())
     else:
-        best = _moderate(problem, transitions[0], gains[0])
+        best, cost = _moderate(problem, transitions[0], gains[0]), 0.0
     n, q = len(biased.spread), len(biased.input_biases)
     reach = np.where(np.arange(len(biased.unit) - n) < q, _LARGEST_BIAS, np.inf)
     limits = np.hstack([problem.rules.state_limits, [-reach, reach]])
     initial = {"estimate": np.append(points[0].x, np.zeros(len(reach))), "covariance": priors[0][best]}
-    return Filter(biased, drifts[best] / problem.dt, noise, initial, limits)
+    return Filter(biased, drifts[best] / problem.dt, noise, initial, limits), cost
 
 
 def _candidates(problem: Problem, state_drifts: tuple[float, ...]) -> np.ndarray:
@@ -57,7 +58,9 @@ def _candidates(problem: Problem, state_drifts: tuple[float, ...]) -> np.ndarray
     states, biases = np.zeros((2, n + q + w, n + q + w))
     states[:n, :n] = process * problem.dt + np.diag(np.append(sensor, np.full(n - len(sensor), level)))
     reach = max(float(np.linalg.norm(plant.step_response(plant.response_steps)[-1], 2)), 1e-3)
-    biases[n:, n:] = np.diag([1 / reach**2] * q + [0.1] * w) * level / plant.response_steps
+    # What moves an output that has no set point should not be taken for a load on those that have.
+    aside = np.where(biased.output_biases[:, list(problem.tracked)].any(axis=1), 0.1, 30.0)
+    biases[n:, n:] = np.diag([*[1 / reach**2] * q, *aside]) * level / plant.response_steps
     return np.array([a * states + b * biases for a in state_drifts for b in _BIAS_DRIFTS])
 
 

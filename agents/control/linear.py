@@ -9,6 +9,8 @@ import numpy as np
 CHATTER = 0.02
 """Noise that moves an action by this many half ranges a step is as bad as e times the integrated error."""
 FRAGILITY = 0.95
+UNSTABLE = 1e3
+"""The least cost of an unstable loop."""
 _SAMPLES = 8
 """Of a response, before their spacing doubles."""
 
@@ -41,7 +43,7 @@ class Assessment(NamedTuple):
         """The logarithm of the error, plus penalties on chatter, fragility and an Ms above ``peak``."""
         excess = np.log(np.maximum(np.maximum(self.peak / peak, self.fragility / FRAGILITY), 1))
         cost = np.log(self.error + 1e-12) + 10 * excess + self.chatter / CHATTER
-        return np.where((self.growth < 1 + 1e-4) & (cost < 1e3), cost, 1e3 + np.log1p(self.growth))
+        return np.where((self.growth < 1 + 1e-4) & (cost < UNSTABLE), cost, UNSTABLE + np.log1p(self.growth))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,13 @@ import numpy as np
 
 from don_gym.agents.control.filter_tuning import tuned_filter
 from don_gym.agents.control.law import Law, Signals, given_or, within
+from don_gym.agents.control.linear import UNSTABLE
 from don_gym.agents.control.problem import OperatingPoint, Problem
 from don_gym.deeponet.kalman import Filter, Memory
 
 _NEWTON_STEPS = 4
+_CLEARLY = 0.2
+"""What each step to a calmer policy must save of the loop's cost, which is a logarithm."""
 _UNSURE = 0.03
 """The share of the data's covariance by which the state may differ from rest, if no input is given."""
 
@@ -23,10 +26,24 @@ class FilteredLaw(Law):
     smooth = True
     """Whether the choice has derivatives, from which the filter can be tuned."""
 
+    _boldness = 1.0
+    """The share of its distance from the target that a policy is shown."""
+    _BOLDNESSES: tuple[float, ...] = (1.0,)
+
     @cached_property
     def filter(self) -> Filter:
-        """The estimator, tuned for this law."""
-        return tuned_filter(self.problem, self._slopes if self.smooth and self.problem.tracked else None)
+        """The estimator, tuned for this law. A policy that is too bold for any filter is calmed as well."""
+        if not (self.smooth and self.problem.tracked):
+            return tuned_filter(self.problem, None)[0]
+        tried: list[tuple[float, float, Filter]] = []
+        for i, boldness in enumerate(self._BOLDNESSES):
+            self._boldness = boldness
+            found, cost = tuned_filter(self.problem, self._slopes)
+            tried.append((cost + i * _CLEARLY, boldness, found))
+            if i and min(UNSTABLE / 10, tried[-1][0]) >= tried[-2][0]:
+                break
+        _, self._boldness, found = min(tried, key=lambda each: each[0])
+        return found
 
     @cached_property
     def _longest(self) -> float:
@@ -103,6 +120,8 @@ class PolicyLaw(FilteredLaw):
     points. Only the difference is added to the target's own actions, so the policy's error at rest cancels.
     """
 
+    _BOLDNESSES = (1.0, 0.8, 0.65, 0.5)
+
     def __init__(self, problem: Problem, act: Callable[[Any], Any], observe_dt: bool) -> None:
         super().__init__(problem)
         self._act, self._observe_dt = act, observe_dt
@@ -148,7 +167,8 @@ class PolicyLaw(FilteredLaw):
         trained = within(goal, problem.setpoint_limits)
         states = np.stack([x, own["target"]]) - (goal - trained) @ self._along[0]
         previous = np.stack([now.applied, own["target_actions"]]) + push - (goal - trained) @ self._along[1]
-        asked = self._ask(states, previous, trained, now)
+        shares = np.array([[self._boldness, 1 - self._boldness], [0, 1]])
+        asked = self._ask(shares @ states, shares @ previous, trained, now)
         rest = (own["target_actions"] - biased.middle) * biased.per_half
         gap, away = asked[1] - rest, asked[0] - asked[1]
         # The correction fades towards the policy's limits, so that these still stand for the plant's.

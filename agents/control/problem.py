@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from don_gym.agents.control.linear import LinearPlant, riccati
 from don_gym.agents.control.steady_state import SteadyState
@@ -108,7 +109,12 @@ class Problem:
         """The model with input biases as far as they can move the outputs, and output biases for the rest."""
         outputs, gains, inputs = np.linalg.svd((self.plant.settling @ self.plant.b)[: self.outputs])
         q = int(np.sum(gains > _WEAK))
-        others = outputs.T[q:] if self.tracked else outputs[:0]
+        others = outputs[:0]
+        if self.tracked and q < self.outputs:
+            # A bias on a tracked output moves the model's state away from the set point, and so off its data.
+            wanted = np.where(np.isin(range(self.outputs), self.tracked), 0.1, 1)
+            order = qr(outputs.T[q:] * wanted, mode="r", pivoting=True)[1]
+            others = np.eye(self.outputs)[order[: self.outputs - q]]
         return BiasedModel(self.model, self.rules.action_limits, inputs[:q], others)
 
     @cached_property

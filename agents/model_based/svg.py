@@ -29,7 +29,7 @@ from don_gym.errors import InputError, positive, unknown, whole
 from don_gym.progress import progress_bar
 
 UPDATES = 300
-"""By default. A task that can terminate, or whose agent picks dt, is harder and gets twice as many."""
+"""By default. A task that can terminate, has set points, or whose agent picks dt gets twice as many."""
 WHITE = 0.05
 CHECKS, CHECK_EPISODES = 10, 48
 
@@ -81,7 +81,8 @@ def _settings_for(setup: Setup, given: dict[str, Any]) -> Settings:
 
 def default_steps(setup: Setup, settings: dict[str, Any]) -> int:
     """How many model steps training takes, unless the caller says."""
-    chosen, harder = _settings_for(setup, settings), setup.rules.terminated or setup.clock.agent_dt
+    chosen = _settings_for(setup, settings)
+    harder = setup.rules.terminated or setup.rules.tracked or setup.clock.agent_dt
     return UPDATES * chosen.n_envs * chosen.rollout * (2 if harder else 1)
 
 

@@ -30,12 +30,12 @@ PLANTS = {
 }
 
 
-def by_hand(setup):
+def by_hand(setup, gain=1.5, bias=0.3):
     """A proportional law with a wrong gain and a wrong bias, as a roughly trained network might be."""
     size = setup.observation_space().shape[0]
     kernel = np.zeros((size, 1))
-    kernel[-1 if setup.rules.tracked else 0] = 1.5 if setup.rules.tracked else -1.5
-    actor = Actor(((kernel, np.array([0.3])),), "tanh", True, 1, np.zeros(size), np.ones(size))
+    kernel[-1 if setup.rules.tracked else 0] = gain if setup.rules.tracked else -gain
+    actor = Actor(((kernel, np.array([bias])),), "tanh", True, 1, np.zeros(size), np.ones(size))
     return agents.Policy._trained_on(setup, "sac", actor, {})
 
 
@@ -107,6 +107,27 @@ def test_a_policy_for_one_set_point_holds_it_and_follows_others(loop, algo):
         controller.reset()
         result = run(controller, [goal] * 80, gain=1.25, load=-0.1)
         assert abs(result.y[-20:].mean() - goal) < 1e-3
+
+
+def test_a_policy_that_is_too_bold_for_its_plant_is_calmed(linear_model):
+    """x' = 0.9x + 0.19u is unstable under u = -12x, whatever the filter."""
+    model = linear_model([[-0.1]], [[0.2]], 1.0, ["y"], ["u"])
+    policy = by_hand(make_setup(model=model, task=Task.track(model, {"y": (-0.5, 0.5)}), dt=1.0), 12.0, 0.0)
+    controller, y, actions = agents.Controller(policy), 0.0, []
+    for t in range(150):
+        actions.append(controller.step(t, {"y": y}, {"y": 0.1})["u"])
+        y = np.exp(-0.1) * y + 2 * (1 - np.exp(-0.1)) * actions[-1]
+    np.testing.assert_allclose(actions[-10:], 0.05, atol=1e-3)
+
+
+def test_a_drift_of_an_output_without_a_set_point_leaves_the_tracked_one_alone(linear_model):
+    model = linear_model([[-0.1, 0], [0.05, -0.05]], [[0.2], [0]], 1.0, ["y", "z"], ["u"])
+    problem = {"model": model, "task": Task.track(model, {"y": (-0.5, 0.5)}), "dt": 1.0}
+    controller, y = agents.Controller(by_hand(make_setup(**problem))), [0.0]
+    for t in range(100):
+        u = controller.step(t, {"y": y[-1], "z": 0.005 * t}, {"y": 0.0})["u"]
+        y.append(np.exp(-0.1) * y[-1] + 2 * (1 - np.exp(-0.1)) * u)
+    assert np.abs(y).max() < 2e-3
 
 
 def test_targets_are_read_off_a_reward_only_if_it_is_a_squared_error():
