@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
@@ -75,11 +74,6 @@ class Draws(NamedTuple):
     """(H, B, k), added to the actor's output."""
     state_noise: Any
     """(H, B, n), added to each predicted state."""
-
-
-def single(tree: Any) -> Any:
-    """With every array in float32."""
-    return jax.tree.map(lambda array: np.asarray(array, np.float32), tree)
 
 
 def _values(critics: list[Layers], x: jax.Array) -> jax.Array:

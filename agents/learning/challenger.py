@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from don_gym.agents.learning.actor_critic import CLIP, single
+from don_gym.agents.learning.actor_critic import CLIP
 from don_gym.agents.learning.budget import Budget
 from don_gym.agents.learning.simulator import Simulator
 from don_gym.agents.model_based.state_distribution import spread_of
-from don_gym.agents.model_based.value_gradients import compiler_options
+from don_gym.agents.model_based.value_gradients import compiler_options, single
 from don_gym.agents.policies.actor import Actor, stretch
 from don_gym.agents.policies.episodes import bounded
 from don_gym.data.recording.recorder import Step
@@ -131,8 +131,8 @@ class Challenger:
                 rates = np.nan_to_num(_compiled()(*single((*fixed, x, dt, poor, tried))), nan=-np.inf)
             elite = np.argsort(-rates)[:ELITE]
             linear, spread = tried[elite].mean(axis=0), tried[elite].std(axis=0) + 0.03 * spread.max()
-        best = tried[elite[0]]
-        rival = Actor(((best[:-1], best[-1]),), "tanh", True, best.shape[1], *self._units, CLIP)
+        best, (center, scale) = tried[elite[0]], self._units
+        rival = Actor(((best[:-1], best[-1]),), "tanh", True, best.shape[1], center, scale, CLIP)
         return rival if rates.max() > self._bar else None
 
 

@@ -15,12 +15,12 @@ from don_gym.agents.learning.actor_critic import (
     Learner,
     Units,
     compiled_update,
-    single,
 )
 from don_gym.agents.learning.simulator import Simulator, simulator_of
 from don_gym.agents.learning.trust import Trust
 from don_gym.agents.model_based import svg
 from don_gym.agents.model_based.state_distribution import sample_states, spread_of
+from don_gym.agents.model_based.value_gradients import single
 from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.episodes import bounded
 from don_gym.data.transitions import Transitions

@@ -19,6 +19,7 @@ from don_gym.agents.model_based.value_gradients import (
     Units,
     compiled_update,
     features,
+    single,
 )
 from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.episodes import VALIDATION_SEED, bounded, run_episodes
@@ -101,7 +102,7 @@ def _train(setup: Setup, seed: int, steps: int | None, progress: bool, settings:
     typical = sample_states(setup, rng)
     units = _units(setup, typical, chosen.lookahead or bounded(setup).clock.horizon / 4, rng)
     env, update = _jax_form(setup, typical), compiled_update(tuple(setup.model.angles))
-    learner, on_device = _first_learner(setup, units, chosen, rng), jax.device_put(_single(units))
+    learner, on_device = _first_learner(setup, units, chosen, rng), jax.device_put(single(units))
 
     curve: list[dict[str, float]] = []
     best, best_score = None, -np.inf
@@ -126,10 +127,6 @@ def _train(setup: Setup, seed: int, steps: int | None, progress: bool, settings:
     return replace(best, history={"curve": curve, "seed": seed, "settings": vars(chosen), **best.history})
 
 
-def _single(tree: Any) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array, np.float32), tree)
-
-
 def _jax_form(setup: Setup, typical: StateDistribution) -> jax_env.JaxEnv:
     """The env without what training does not use, so that a refitted model finds its compiled code."""
     clock = setup.clock
@@ -137,7 +134,7 @@ def _jax_form(setup: Setup, typical: StateDistribution) -> jax_env.JaxEnv:
         clock = replace(clock, function=None, low=float(typical.steps.min()), high=float(typical.steps.max()))
     rules = replace(setup.rules, starts=setup.rules.starts[:1])
     return jax.device_put(
-        _single(jax_env.make(replace(setup, clock=clock, rules=rules, schedules=(), noise=None)))
+        single(jax_env.make(replace(setup, clock=clock, rules=rules, schedules=(), noise=None)))
     )
 
 
@@ -192,7 +189,7 @@ def _first_learner(setup: Setup, units: Units, settings: Settings, rng: np.rando
         ]
         flat = jax.ShapeDtypeStruct((sum((rows + 1) * columns for rows, columns in shapes),), np.float32)
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(ADAM.init, flat))
-        return _single(layers), zeros
+        return single(layers), zeros
 
     actor, actor_moments = network(len(units.observation[0]), setup.action_space().shape[0])
     critic, critic_moments = network(len(units.features[0]), 1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
@@ -103,6 +104,11 @@ def _tamed(spread: jax.Array, gradient: jax.Array) -> tuple[jax.Array, None]:
 
 
 _tame.defvjp(lambda x, spread: (x, spread), _tamed)
+
+
+def single(tree: Any) -> Any:
+    """With every array in float32."""
+    return jax.tree.map(lambda array: np.asarray(array, np.float32), tree)
 
 
 def time_returns(

@@ -6,7 +6,7 @@ import numpy as np
 
 from don_gym.fitting.selection.hidden_states import with_states
 from don_gym.fitting.selection.search import Candidate, Search
-from don_gym.fitting.selection.validation import states_at
+from don_gym.fitting.selection.validation import states_at, windows_in
 from don_gym.fitting.training.field import Field
 
 MOST_ORDER = 12
@@ -41,7 +41,9 @@ def delay_order(search: Search, best: Candidate, sensor: np.ndarray) -> int:
 
     That is its held-out error without the sensors' variances ``sensor`` (p,).
     """
-    estimate, windows, p = best.estimates[0], search.folds[0].windows, len(search.moving)
+    # From all over the log, since it is the quickest inputs that call for states.
+    windows = windows_in(search.record, search.record.runs, search.history)
+    estimate, windows, p = best.estimates[0], windows[:: 1 + len(windows) // 40], len(search.moving)
     record, late = search.record.pick(windows), np.flatnonzero(best.delays)
     x = states_at(best.field, estimate.estimator, best.record, windows[:, 0], search.history)
     exact = best.field.simulate(record.delayed(best.delays), record.runs, x)[:, :p]
