@@ -12,7 +12,7 @@ from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
-from don_gym.fitting.selection.validation import free_run_errors, held_state
+from don_gym.fitting.selection.validation import are_repeats, free_run_errors, held_state
 from don_gym.fitting.training.field import empty_field
 
 CLEARLY = 0.97
@@ -83,6 +83,11 @@ def judge(
             "it may be chance. Log for longer."
         )
     warnings += [missing] if missing else []
+    if are_repeats(search.record, search.folds):
+        warnings.append(
+            "The held-out runs repeat others, so their error says little about other inputs. "
+            "Log some runs that differ."
+        )
     if rows < FEW_ROWS:
         warnings.append(f"Only {rows} rows could be held out, so these errors are rough. Log for longer.")
     return {

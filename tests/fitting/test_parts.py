@@ -16,7 +16,7 @@ from don_gym.fitting.assembly import architecture_of, scaling_of, weights_of
 from don_gym.fitting.inspection import Units, glitches_in, hard_stops, period_of, time_scales
 from don_gym.fitting.selection.dead_time import with_delay_lines
 from don_gym.fitting.selection.hidden_states import whitened
-from don_gym.fitting.selection.validation import log_folds
+from don_gym.fitting.selection.validation import are_repeats, log_folds
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
 
@@ -188,6 +188,14 @@ def runs_of(lengths):
     dt = np.full(sum(lengths), 0.1)
     dt[np.cumsum(lengths) - 1] = 0
     return Record(np.zeros((len(dt), 1)), np.zeros((len(dt), 0)), dt)
+
+
+@pytest.mark.parametrize(("experiments", "expected"), [(2, True), (6, False)])
+def test_repeats_of_an_experiment_are_recognised(experiments, expected):
+    rng, t = np.random.default_rng(0), np.arange(200)
+    u = np.concatenate([np.sin(t / (5 + 3 * (run % experiments))) for run in range(6)])[:, None]
+    record = Record(rng.normal(u, 0.03), u, np.tile(np.append(np.full(199, 0.1), 0), 6))
+    assert are_repeats(record, log_folds(record, 2, 1)) == expected
 
 
 def test_several_runs_are_held_out_whole():

@@ -12,6 +12,8 @@ from don_gym.fitting.training.problem import Noise, filtered, starts_of
 FOLDS = 5
 HORIZON = 8
 """Of the free runs that a log's model is scored on, in units of the log's pace."""
+ALIKE = 0.2
+"""The distance, in spreads, within which two runs are one experiment."""
 MOST_WINDOWS = 120
 MOST_STEPS = 2000
 
@@ -53,6 +55,20 @@ def log_folds(record: Record, count: int, history: int) -> list[Fold]:
         train = np.column_stack([kept[np.append(True, ~joins), 0], kept[np.append(~joins, True), 1]])
         folds.append(Fold(train, windows_in(record, blocks[held], history)))
     return folds
+
+
+def are_repeats(record: Record, folds: list[Fold]) -> bool:
+    """Whether most held-out runs of a scaled log retrace, row by row, a run that is trained on."""
+    columns, found = np.hstack([record.filled, record.inputs]), []
+    for fold in folds:
+        held = np.unique(record.run_of[fold.windows[:, 0]])
+        others = record.runs[np.setdiff1d(record.run_of[fold.train[:, 0]], held)][:200]
+        for first, stop in record.runs[held[:20]]:
+            rows, long_enough = np.arange(0, 0.9 * (stop - first)).astype(int), np.diff(others).ravel()
+            starts = others[long_enough > rows[-1], 0]
+            gaps = [np.mean((columns[start + rows] - columns[first + rows]) ** 2) for start in starts]
+            found.append(min(gaps, default=np.inf) < ALIKE**2)
+    return bool(np.mean(found) > 0.5)
 
 
 def windows_in(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
