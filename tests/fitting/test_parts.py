@@ -190,11 +190,21 @@ def runs_of(lengths):
     return Record(np.zeros((len(dt), 1)), np.zeros((len(dt), 0)), dt)
 
 
-@pytest.mark.parametrize(("experiments", "expected"), [(2, True), (6, False)])
-def test_repeats_of_an_experiment_are_recognised(experiments, expected):
+def six_runs(experiments):
     rng, t = np.random.default_rng(0), np.arange(200)
     u = np.concatenate([np.sin(t / (5 + 3 * (run % experiments))) for run in range(6)])[:, None]
-    record = Record(rng.normal(u, 0.03), u, np.tile(np.append(np.full(199, 0.1), 0), 6))
+    return Record(rng.normal(u, 0.03), u, np.tile(np.append(np.full(199, 0.1), 0), 6))
+
+
+def test_an_experiment_is_held_out_with_its_repeats():
+    record = six_runs(3)
+    held = [set(range(6)) - set(record.run_of[fold.train[:, 0]]) for fold in log_folds(record, 5, 1)]
+    assert sorted(map(sorted, held)) == [[0, 3], [1, 4], [2, 5]]
+
+
+@pytest.mark.parametrize(("experiments", "expected"), [(1, True), (2, True), (3, False), (6, False)])
+def test_repeats_that_cannot_be_held_out_together_are_recognised(experiments, expected):
+    record = six_runs(experiments)
     assert are_repeats(record, log_folds(record, 2, 1)) == expected
 
 

@@ -6,7 +6,15 @@ from functools import partial
 import numpy as np
 
 from don_gym.fitting.selection.linear import linear_model, linear_orders, refined_delays
-from don_gym.fitting.selection.search import ITERATIONS, MARGIN, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import (
+    ITERATIONS,
+    MARGIN,
+    STATE_COST,
+    Candidate,
+    Search,
+    better,
+    simplest,
+)
 from don_gym.fitting.selection.structure import Hint, hints
 from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
 from don_gym.fitting.training.field import Field
@@ -33,9 +41,10 @@ def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, C
     explained = not search.single and members == 1 and quadratic.error < linear.error / 5
     if explained and better(_scout(search, start, 8), quadratic, 4 * MARGIN) is quadratic:
         return simplified(search, _polished(search, quadratic)), linear
-    # An ensemble of networks knows better where it is ignorant.
-    margin = -0.1 if members > 1 else MARGIN / 2
     network = _network(search, start, ladders)
+    more_states = max(0, len(network.field.scale) - len(linear.field.scale))
+    # An ensemble of networks knows better where it is ignorant.
+    margin = -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states
     # A quadratic field can blow up in finite time, so it must do clearly better.
     pool = search.averaged(network) if members == 1 else network
     best = better(better(linear, pool, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))

@@ -15,6 +15,8 @@ from don_gym.fitting.training.step_size import alike
 
 MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""
+STATE_COST = 1.5 * MARGIN
+"""The share that one more state or dead time must save."""
 NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
@@ -59,7 +61,7 @@ def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candi
     return second if second.score < first.score - margin else first
 
 
-def simplest(candidates: Iterable[Candidate], margin: float = 1.5 * MARGIN) -> Candidate:
+def simplest(candidates: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
     """The best, when each state and each dead time must save the ``margin``."""
     return min(candidates, key=lambda c: c.score + margin * (len(c.field.scale) + np.count_nonzero(c.delays)))
 

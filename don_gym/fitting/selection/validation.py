@@ -48,8 +48,13 @@ def log_folds(record: Record, count: int, history: int) -> list[Fold]:
     # Taken by size, so that a few scraps of runs cannot make up the whole held-out part.
     sizes, folds = np.diff(blocks).ravel(), []
     fair = np.flatnonzero(sizes >= np.median(np.repeat(sizes, sizes)) / 4)
-    for first in [part for part in (2, 4, 0, 3, 1) if part < len(fair)][:count]:
-        held = np.isin(np.arange(len(blocks)), fair[first::FOLDS])
+    parts = np.arange(len(fair)) % FOLDS
+    if len(blocks) == len(record.runs):
+        # A model can learn an experiment by heart from its repeats, so they are held out with it.
+        together = experiments(record, blocks[fair]) % FOLDS
+        parts = together if np.bincount(together, sizes[fair]).max() < 0.48 * sizes.sum() else parts
+    for part in [part for part in (2, 4, 0, 3, 1) if part in parts][:count]:
+        held = np.isin(np.arange(len(blocks)), fair[parts == part])
         kept = blocks[~held]
         joins = (kept[1:, 0] == kept[:-1, 1]) & (record.dt[kept[:-1, 1] - 1] > 0)
         train = np.column_stack([kept[np.append(True, ~joins), 0], kept[np.append(~joins, True), 1]])
@@ -57,17 +62,27 @@ def log_folds(record: Record, count: int, history: int) -> list[Fold]:
     return folds
 
 
+def experiments(record: Record, runs: np.ndarray) -> np.ndarray:
+    """A number from 0 for each of a scaled log's ``runs``, which it shares with those that it retraces."""
+    columns, firsts, numbers = np.hstack([record.filled, record.inputs]), np.zeros((0, 2), int), []
+    for start, stop in runs:
+        rows = np.unique(np.linspace(0, 0.9 * (stop - start - 1), 100).astype(int))
+        near = np.flatnonzero(np.diff(firsts).ravel() > rows[-1])[-100:]
+        gaps = np.mean((columns[firsts[near, :1] + rows] - columns[start + rows]) ** 2, axis=(1, 2))
+        if gaps.min(initial=np.inf) < ALIKE**2:
+            numbers.append(near[gaps.argmin()])
+        else:
+            numbers.append(len(firsts))
+            firsts = np.vstack([firsts, [start, stop]])
+    return np.array(numbers)
+
+
 def are_repeats(record: Record, folds: list[Fold]) -> bool:
     """Whether most held-out runs of a scaled log retrace, row by row, a run that is trained on."""
-    columns, found = np.hstack([record.filled, record.inputs]), []
+    numbers, found = experiments(record, record.runs), list[bool]()
     for fold in folds:
         held = np.unique(record.run_of[fold.windows[:, 0]])
-        others = record.runs[np.setdiff1d(record.run_of[fold.train[:, 0]], held)][:200]
-        for first, stop in record.runs[held[:20]]:
-            rows, long_enough = np.arange(0, 0.9 * (stop - first)).astype(int), np.diff(others).ravel()
-            starts = others[long_enough > rows[-1], 0]
-            gaps = [np.mean((columns[start + rows] - columns[first + rows]) ** 2) for start in starts]
-            found.append(min(gaps, default=np.inf) < ALIKE**2)
+        found.extend(np.isin(numbers[held], numbers[np.setdiff1d(record.run_of[fold.train[:, 0]], held)]))
     return bool(np.mean(found) > 0.5)
 
 
@@ -98,14 +113,17 @@ def free_run_errors(
 ) -> np.ndarray:
     """(3, p), the RMSE over the whole ``windows``, over their first quarters, and over a quarter of those.
 
-    The short ones tell models apart where drift, chaos or instability spoils every long run.
+    The short ones tell models apart where drift, chaos or instability spoils every long run. Single steps
+    have no quarters, and the last is their mean error, since a few rare events decide their RMSE.
     """
     rows, lengths = rows_of(windows), np.diff(windows).ravel()
     states = field.simulate(record, windows, states_at(field, noise, record, windows[:, 0], history))
     squares = (states[:, : record.outputs.shape[1]] - record.outputs[rows]) ** 2
     place, seen = rows - windows[:, 0].repeat(lengths), np.isfinite(squares)
     parts = 1.0 * (place > 0) * (place <= np.ceil(lengths.repeat(lengths) / np.array([[1], [4], [16]])))
-    return np.sqrt(parts @ np.nan_to_num(squares) / np.maximum(parts @ seen, 1))
+    powers = np.array([[2], [2], [1]]) if lengths.max() <= 2 else np.full((3, 1), 2)
+    sums = np.einsum("kr,krp->kp", parts, np.nan_to_num(squares) ** (powers[..., None] / 2))
+    return (sums / np.maximum(parts @ seen, 1)) ** (1 / powers)
 
 
 def held_state(field: Field) -> Field:

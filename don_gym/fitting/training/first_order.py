@@ -17,6 +17,8 @@ from don_gym.fitting.training.field import Field, empty_field
 BATCH, DECAY = 256, 0.1
 KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
+TAIL = 0.25
+"""The weight of their squares besides. Without it, rare events such as hitting a stop are hardly learned."""
 STRIDE = 50
 """Steps in one compiled call. Batches are drawn in NumPy, so more data need no new compilation."""
 _ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
@@ -55,7 +57,7 @@ def descend(
 
 @dataclass(frozen=True)
 class _WindowLoss:
-    """The error of ``Problem`` on free runs, with a rounded absolute value in place of the square."""
+    """The error of ``Problem`` on free runs, as a rounded absolute value and a little of the square."""
 
     shape: Architecture
     stages: int
@@ -87,7 +89,7 @@ class _WindowLoss:
             return x, (x[:, : target.shape[1]] - target) * weight
 
         errors = jax.lax.scan(advance, batch[0], batch[1:])[1]
-        return jnp.mean(jnp.sqrt(errors**2 + KNEE**2))
+        return jnp.mean(jnp.sqrt(errors**2 + KNEE**2) + TAIL * errors**2)
 
 
 def train_wide(
