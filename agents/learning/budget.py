@@ -27,10 +27,13 @@ class Budget:
         self.steps: list[Step] = []
         self.spent, self.journalled, self.status = 0, sum(step.true_steps for step in journal.steps), ""
 
-    def spend(self, until: int, act: Callable[[bool], np.ndarray], longest: float) -> list[Step]:
+    def spend(
+        self, until: int, act: Callable[[bool], np.ndarray], longest: float, enough: float = np.inf
+    ) -> list[Step]:
         """Take steps until that many true steps are spent, in new episodes of at most ``longest`` steps.
 
-        ``act`` is told whether an episode begins, and returns a unit action.
+        ``act`` is told whether an episode begins, and returns a unit action. After ``enough`` steps, the end
+        of an episode stops it early.
         """
         true_env, saved, begin, age = self.true_env, self._journal.steps, len(self.steps), 0
         while self.spent < until:
@@ -45,6 +48,8 @@ class Budget:
             self.steps.append(saved[len(self.steps)])
             self.spent += self.steps[-1].true_steps
             self._report(self.spent, f"true step {self.spent}{self.status}")
+            if len(self.steps) - begin >= enough and (self.steps[-1].terminated or self.steps[-1].truncated):
+                break
         return self.steps[begin:]
 
 

@@ -3,22 +3,21 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from don_gym.agents.learning import results
+from don_gym.agents.learning import results, trials
 from don_gym.agents.learning.budget import Budget, seed_at
 from don_gym.agents.learning.challenger import Challenger, runs_long
 from don_gym.agents.learning.exploration import Explorer, RandomExplorer
 from don_gym.agents.learning.journal import FILE_NAME, Journal
 from don_gym.agents.learning.trainer import Settings, Trainer
 from don_gym.agents.learning.true_env import TrueEnv
-from don_gym.agents.learning.trust import fresh_error, judge_trial, promised_return, trust_in
-from don_gym.agents.policies.episodes import bounded
+from don_gym.agents.learning.trust import fresh_error, promised_return, trust_in
+from don_gym.agents.policies.actor import Actor
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.collect import make_env
 from don_gym.data.transitions import Transitions
@@ -121,12 +120,13 @@ def learn(
 
 
 def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]:
-    """Each round's policy. The last round keeps some steps for a trial of its policy, undisturbed."""
+    """Each round's policy. The last round keeps some steps for ``trials``."""
     true_env, steps, seed, size = budget.true_env, budget.steps, budget.seed, budget.total / rounds
     trainer, challenger = Trainer(settings, rounds, seed), Challenger(seed)
     act = RandomExplorer(true_env, np.random.default_rng([seed, 0])).act
     model, trust, setup = None, None, None
     curve: list[dict[str, Any]] = []
+    actors: list[Actor] = []
 
     def refit(start: Surrogate | None) -> tuple[Transitions, Surrogate, Setup]:
         data = true_env.transitions(steps)
@@ -138,9 +138,11 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
 
     for number in range(1, rounds + 1):
         begin, left = len(steps), rounds - number
-        until = round(min(number * size, budget.total - _trial_steps(setup, budget) - left * size / 2))
+        until = round(min(number * size, budget.total - trials.reserve(setup, budget) - left * size / 2))
         # Short episodes show more kinds of start, and the policy needs longer ones to show where it leads.
-        longest = min(size / true_env.most_true_steps / (1 if model else 4), LONGEST_EPISODE)
+        longest = size / true_env.most_true_steps / (1 if model else 4)
+        may_fail_late = setup is not None and setup.rules.terminated and left < rounds / 2
+        longest = longest if may_fail_late else min(longest, LONGEST_EPISODE)
         # Steps that an earlier run took are no trial of this policy.
         until = until if left else max(until, budget.journalled)
         slow = setup is not None and runs_long(setup)
@@ -154,16 +156,21 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         error, share = fresh_error(before, data[begin:]) if before and len(data) > begin else (None, None)
         trust = trust_in(model, data, error, trust)
         trained = trainer.train(setup, data, trust, true_env.angles)
+        actors.append(trained)
         actor = challenger.leader or trained
 
         history: dict[str, Any] = {"seed": seed, "trial": None, "warnings": []}
         if left:
             how = {"noise_share": trainer.noise_share, "curiosity": left / rounds, "trusted": trust.horizon}
             act = Explorer(true_env, setup, trained, data, np.random.default_rng([seed, number]), **how).act
-        elif tried := budget.spend(budget.total, partial(true_env.undisturbed, actor), np.inf):
-            history["trial"] = trial = judge_trial(setup, actor, tried, true_env.state_of)
-            history["warnings"] = [] if trial["agree"] else [f"{trial_in_words(trial)} {_ADVICE}"]
-            _, model, setup = refit(model)
+        else:
+            actor, trial = trials.winner(
+                budget, setup, [actor] if challenger.leader else actors[-rounds // 3 :]
+            )
+            if trial:
+                history["trial"] = trial
+                history["warnings"] = [] if trial["agree"] else [f"{trial_in_words(trial)} {_ADVICE}"]
+                _, model, setup = refit(model)
         promised, new = promised_return(setup, actor, 8 if left else 64), steps[begin:] or steps
         curve.append(
             {
@@ -185,9 +192,3 @@ def _network_size(states: int, true_steps: int) -> dict[str, Any]:
     if states <= 4 or states * true_steps <= 10_000:
         return {}
     return {"width": 64 if true_steps <= 5000 else 128, "depth": 3}
-
-
-def _trial_steps(setup: Setup | None, budget: Budget) -> float:
-    """An episode, or 200 steps if that is more, but at most a tenth of the budget."""
-    episode = bounded(setup).clock.horizon / setup.clock.typical if setup else 0
-    return min(max(episode, 200) * budget.true_env.most_true_steps, budget.total / 10)
