@@ -1,15 +1,17 @@
 """Chooses how fast the filter follows a bias. That, more than the policy, makes a loop robust or not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from don_gym.agents.control.linear import Feedback, riccati
+from don_gym.agents.control.linear import UNSTABLE, Feedback, riccati
 from don_gym.agents.control.problem import OperatingPoint, Problem
 from don_gym.deeponet.kalman import Filter, noise_levels
 
 PEAK = 2.0
 """The largest sensitivity, Ms, that the loop may have: a gain margin of 2, and a phase margin of 29°."""
+_CLEARLY = 0.2
+"""What each step to a calmer policy must save of the loop's cost, which is a logarithm."""
 _LARGEST_BIAS = 6.0
 """In half ranges of the actions."""
 _BIAS_DRIFTS = np.geomspace(1e-3, 1e6, 19)
@@ -21,32 +23,35 @@ Slopes = Callable[[OperatingPoint], np.ndarray]
 """Gives (m, N + m), the derivatives of the scaled actions by the scaled estimate and previous actions."""
 
 
-def tuned_filter(problem: Problem, slopes: Slopes | None) -> tuple[Filter, float]:
-    """The filter that rejects loads best within ``PEAK``, in a loop with a policy of these ``slopes``.
+def tuned_filter(problem: Problem, policies: Sequence[Slopes]) -> tuple[Filter, int]:
+    """The filter that rejects loads best within ``PEAK``, and the index of the policy that it is for.
 
-    It comes with that loop's cost. Without slopes, it is one that believes the readings, and follows a bias
+    The ``policies`` are ever calmer. Without any, it is one that believes the readings, and follows a bias
     over some tens of steps.
     """
     biased, points = problem.biased, problem.points
     noise = np.diag(problem.reading_noise)
-    drifts = _candidates(problem, _STATE_DRIFTS if slopes else _STATE_DRIFTS[:1])
+    drifts = _candidates(problem, _STATE_DRIFTS if policies else _STATE_DRIFTS[:1])
     transitions = [biased.transition(point.local) for point in points]
     priors = [riccati(each, biased.sensing, drifts, noise) for each in transitions]
     shared = [biased.sensing @ prior for prior in priors]
     gains = [np.linalg.solve(each @ biased.sensing.T + noise, each).mT for each in shared]
-    if slopes:
-        costs = [
-            problem.linear(point.local).assess(_feedback(problem, point, gain, slopes(point))).cost(PEAK)
+    tried: list[tuple[float, int, int]] = []
+    for i, slopes in enumerate(policies):
+        loops = (
+            problem.linear(point.local).assess(_feedback(problem, point, gain, slopes(point)))
             for point, gain in zip(points, gains, strict=True)
-        ]
-        best, cost = int(np.mean(costs, axis=0).argmin()), float(np.mean(costs, axis=0).min())
-    else:
-        best, cost = _moderate(problem, transitions[0], gains[0]), 0.0
+        )
+        costs = np.mean([loop.cost(PEAK) for loop in loops], axis=0)
+        tried.append((costs.min() + i * _CLEARLY, i, int(costs.argmin())))
+        if i and min(UNSTABLE / 10, tried[-1][0]) >= tried[-2][0]:
+            break
+    _, policy, best = min(tried) if tried else (0.0, 0, _moderate(problem, transitions[0], gains[0]))
     n, q = len(biased.spread), len(biased.input_biases)
     reach = np.where(np.arange(len(biased.unit) - n) < q, _LARGEST_BIAS, np.inf)
     limits = np.hstack([problem.rules.state_limits, [-reach, reach]])
     initial = {"estimate": np.append(points[0].x, np.zeros(len(reach))), "covariance": priors[0][best]}
-    return Filter(biased, drifts[best] / problem.dt, noise, initial, limits), cost
+    return Filter(biased, drifts[best] / problem.dt, noise, initial, limits), policy
 
 
 def _candidates(problem: Problem, state_drifts: tuple[float, ...]) -> np.ndarray:

@@ -35,6 +35,8 @@ class Signals(NamedTuple):
     xp: ModuleType
     forecast: Any = None
     """(T, d + s), for a planner: the disturbances and set points of the coming steps, NaN where unknown."""
+    boldness: float = 1.0
+    """For a network: the share of its distance from the target that it is shown."""
 
 
 class Law(ABC):

@@ -2,20 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from don_gym.agents.control.filter_tuning import tuned_filter
 from don_gym.agents.control.law import Law, Signals, given_or, within
-from don_gym.agents.control.linear import UNSTABLE
 from don_gym.agents.control.problem import OperatingPoint, Problem
 from don_gym.deeponet.kalman import Filter, Memory
 
 _NEWTON_STEPS = 4
-_CLEARLY = 0.2
-"""What each step to a calmer policy must save of the loop's cost, which is a logarithm."""
 _UNSURE = 0.03
 """The share of the data's covariance by which the state may differ from rest, if no input is given."""
 
@@ -26,24 +23,19 @@ class FilteredLaw(Law):
     smooth = True
     """Whether the choice has derivatives, from which the filter can be tuned."""
 
-    _boldness = 1.0
-    """The share of its distance from the target that a policy is shown."""
     _BOLDNESSES: tuple[float, ...] = (1.0,)
 
     @cached_property
+    def _tuning(self) -> tuple[Filter, float]:
+        """The estimator and the boldness. A policy that is too bold for any filter is calmed."""
+        tried = self._BOLDNESSES if self.smooth and self.problem.tracked else ()
+        found, i = tuned_filter(self.problem, [partial(self._slopes, boldness) for boldness in tried])
+        return found, self._BOLDNESSES[i]
+
+    @property
     def filter(self) -> Filter:
-        """The estimator, tuned for this law. A policy that is too bold for any filter is calmed as well."""
-        if not (self.smooth and self.problem.tracked):
-            return tuned_filter(self.problem, None)[0]
-        tried: list[tuple[float, float, Filter]] = []
-        for i, boldness in enumerate(self._BOLDNESSES):
-            self._boldness = boldness
-            found, cost = tuned_filter(self.problem, self._slopes)
-            tried.append((cost + i * _CLEARLY, boldness, found))
-            if i and min(UNSTABLE / 10, tried[-1][0]) >= tried[-2][0]:
-                break
-        _, self._boldness, found = min(tried, key=lambda each: each[0])
-        return found
+        """The estimator, tuned for this law."""
+        return self._tuning[0]
 
     @cached_property
     def _longest(self) -> float:
@@ -83,16 +75,18 @@ class FilteredLaw(Law):
     def _decide(self, memory: Memory, now: Signals) -> tuple[Memory, Any, Any]:
         inputs = np.concatenate([now.applied, memory["disturbances"]])
         found = self.filter.step(memory, np.minimum(now.dt, self._longest), inputs, now.readings, now.flow)
-        own, actions = self._choose(memory, found["estimate"], now)
+        own, actions = self._choose(memory, found["estimate"], now._replace(boldness=self._tuning[1]))
         x, _, offset = self.problem.biased.split(found["estimate"])
         return found | own, actions, x + offset
 
-    def _slopes(self, point: OperatingPoint) -> np.ndarray:
+    def _slopes(self, boldness: float, point: OperatingPoint) -> np.ndarray:
         """See ``filter_tuning.Slopes``. Each choice is repeated until its own iteration has settled."""
         problem, biased, nudge = self.problem, self.problem.biased, 3e-3
         size, setpoints = len(biased.unit), problem.placing @ point.x
         at = np.concatenate([point.x, np.zeros(size - len(point.x)), point.u])
-        now = Signals(self.dt, None, problem.disturbances, setpoints, point.u, self.model.step, np)
+        now = Signals(
+            self.dt, None, problem.disturbances, setpoints, point.u, self.model.step, np, None, boldness
+        )
 
         def settled(memory: Memory, at: np.ndarray, repeats: int) -> tuple[Memory, np.ndarray]:
             for _ in range(repeats):
@@ -167,7 +161,7 @@ class PolicyLaw(FilteredLaw):
         trained = within(goal, problem.setpoint_limits)
         states = np.stack([x, own["target"]]) - (goal - trained) @ self._along[0]
         previous = np.stack([now.applied, own["target_actions"]]) + push - (goal - trained) @ self._along[1]
-        shares = np.array([[self._boldness, 1 - self._boldness], [0, 1]])
+        shares = np.array([[now.boldness, 1 - now.boldness], [0, 1]])
         asked = self._ask(shares @ states, shares @ previous, trained, now)
         rest = (own["target_actions"] - biased.middle) * biased.per_half
         gap, away = asked[1] - rest, asked[0] - asked[1]

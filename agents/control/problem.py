@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from don_gym.agents.control.linear import LinearPlant, riccati
 from don_gym.agents.control.steady_state import SteadyState
@@ -111,6 +110,8 @@ class Problem:
         q = int(np.sum(gains > _WEAK))
         others = outputs[:0]
         if self.tracked and q < self.outputs:
+            from scipy.linalg import qr
+
             # A bias on a tracked output moves the model's state away from the set point, and so off its data.
             wanted = np.where(np.isin(range(self.outputs), self.tracked), 0.1, 1)
             order = qr(outputs.T[q:] * wanted, mode="r", pivoting=True)[1]

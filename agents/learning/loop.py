@@ -124,7 +124,9 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
     true_env, steps, seed, size = budget.true_env, budget.steps, budget.seed, budget.total / rounds
     trainer, challenger = Trainer(settings, rounds, seed), Challenger(seed)
     act = RandomExplorer(true_env, np.random.default_rng([seed, 0])).act
-    model, trust, setup = None, None, None
+    data: Transitions | None = None
+    model: Surrogate | None = None
+    trust, setup = None, None
     curve: list[dict[str, Any]] = []
     actors: list[Actor] = []
 
@@ -149,8 +151,8 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         # A search on long runs needs a model that has seen slow, wide motions.
         if slow and number <= min(1 + RANDOM_ROUNDS, rounds / 6):
             act = RandomExplorer(true_env, np.random.default_rng([seed, number, 0]), LONG_HOLD).act
-        elif slow and setup and number % ACTORS_ROUND:
-            challenger.spend(budget, until, setup, trainer.simulator, true_env.transitions(steps))
+        elif slow and setup and data and number % ACTORS_ROUND:
+            challenger.spend(budget, until, setup, trainer.simulator, data)
         challenger.note(budget.spend(until, act, max(FEWEST_STEPS, longest)))
         before, (data, model, setup) = model, refit(model)
         error, share = fresh_error(before, data[begin:]) if before and len(data) > begin else (None, None)

@@ -53,17 +53,16 @@ def fit_prepared(
     with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
         if start is not None and (fields := _continuable(start, prepared, settings)):
             search, best, estimates = _continued(search, fields, start.recipe["samples"])
-            linear, searched = None, start.recipe["searched"]
+            pool, linear, searched = best, None, start.recipe["searched"]
         else:
             most = min(
                 MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25)
             )
-            best, linear = choose(search, most, settings.members)
+            best, pool, linear = choose(search, most, settings.members)
             tried("training on all the rows")
             estimates, searched = final_estimates(search, best, settings.members), len(search.record.runs)
         history = max(history, int(3 * best.delays.max(initial=0) / prepared.whole.step))
         model = _surrogate(prepared, search, best, estimates, history)
-        pool = search.averaged(best) if settings.members == 1 and best.field.kind == "network" else best
         held_out = judge(model, prepared, search, pool, linear, history)
     whole, data = prepared.logged, prepared.data
     recipe: dict[str, Any] = {

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,20 +28,32 @@ CAUTION = 1.0
 """With which a log's network starts."""
 
 
-def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, Candidate]:
-    """The best model, and the best linear one."""
+class Choice(NamedTuple):
+    """The ``best`` model, the ``pool`` whose errors stand for it, and the best ``linear`` one."""
+
+    best: Candidate
+    pool: Candidate
+    linear: Candidate
+
+
+def choose(search: Search, most_hidden: int, members: int) -> Choice:
     ladders = linear_orders(search, most_hidden)
     start = simplest(candidate for ladder in ladders for candidate in ladder)
     linear = search.at_best_horizon(start)
+
+    def alone(best: Candidate) -> Choice:
+        best = simplified(search, best)
+        return Choice(best, best, linear)
+
     if linear.error < EXACT or not search.moving.any():
-        return simplified(search, linear), linear
+        return alone(linear)
     quadratic = better(linear, _quadratic(search, start), 2 * MARGIN)
     if quadratic.error < 10 * EXACT:
-        return simplified(search, _polished(search, quadratic)), linear
+        return alone(_polished(search, quadratic))
     # Where the products explain most of a log, and better than a first network, a search would add little.
     explained = not search.single and members == 1 and quadratic.error < linear.error / 5
     if explained and better(_scout(search, start, 8), quadratic, 4 * MARGIN) is quadratic:
-        return simplified(search, _polished(search, quadratic)), linear
+        return alone(_polished(search, quadratic))
     network = _network(search, start, ladders)
     more_states = max(0, len(network.field.scale) - len(linear.field.scale))
     # An ensemble of networks knows better where it is ignorant.
@@ -48,7 +61,7 @@ def choose(search: Search, most_hidden: int, members: int) -> tuple[Candidate, C
     # A quadratic field can blow up in finite time, so it must do clearly better.
     pool = search.averaged(network) if members == 1 else network
     best = better(better(linear, pool, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))
-    return network if best is pool else simplified(search, best), linear
+    return Choice(network, pool, linear) if best is pool else alone(best)
 
 
 def _quadratic(search: Search, linear: Candidate) -> Candidate:
