@@ -114,6 +114,28 @@ class Columns:
 
         return build(self.space)
 
+    def holding(self, seen: np.ndarray) -> "Columns":
+        """Without the bounds that ``seen`` (N, size) pass by more than rounding, as a careless env's do."""
+        slack, at = 1e-4 * np.abs(seen).max(axis=0), 0
+        passed = np.stack(
+            [seen.min(axis=0) + slack < self.limits[0], seen.max(axis=0) - slack > self.limits[1]]
+        )
+
+        def build(space: gym.Space) -> Any:
+            nonlocal at
+            if isinstance(space, Dict):
+                return Dict([(key, build(part)) for key, part in space.spaces.items()])
+            if isinstance(space, Tuple):
+                return Tuple(map(build, space.spaces))
+            low, high = passed[:, at : (at := at + _width(space))]
+            if not (isinstance(space, Box) and np.issubdtype(space.dtype, np.floating)):
+                return space
+            low, high = low.reshape(space.shape), high.reshape(space.shape)
+            bounds = np.where(low, -np.inf, space.low), np.where(high, np.inf, space.high)
+            return Box(*bounds, dtype=space.dtype.type)
+
+        return Columns(build(self.space), self.prefix) if passed.any() else self
+
     def pack(self) -> dict[str, Any]:
         """Ready for JSON."""
         return {"space": _pack(self.space), "prefix": self.prefix}

@@ -92,17 +92,18 @@ class Candidates:
         ]
 
     def angles(self) -> list[Term]:
-        """The square of each angle, whether it is a state or is observed as its cosine and sine."""
+        """The square of each angle from each quarter turn, whether it is a state or a cosine and a sine."""
         wide = [i for i in self.states if self.periodic[i - 1] or 2 < np.ptp(self.columns[:, i]) < 200]
         pairs = [self._waves(i) for i in wide]
         squares = self.columns[:200] ** 2
         for i, j in combinations(self.states, 2):
             if np.abs(squares[:, i] + squares[:, j] - 1).max() < 0.05:
-                pairs += [(i, j), (j, i)]
+                pairs.append((i, j))
         waves = [self.linear(j) for i in wide for j in self._waves(i) if self._varies[j]]
         turned = (
             term("angle", self._size, {sine: 1.0}, {cosine: sign})
-            for cosine, sine in pairs
+            for pair in pairs
+            for cosine, sine in (pair, pair[::-1])
             for sign in (1, -1)
         )
         return [*waves, *turned]

@@ -266,3 +266,16 @@ def test_our_own_vector_envs_give_physical_steps():
         assert data.terminated.sum() > 2 and data.action_names == ("force",) and data.original.horizon == 10
     data = don_gym.collect(gym.make_vec("CartPole-v1", 4), 100)
     assert data.original.horizon == 10 and (data.reward == 1).all() and (data.dt == 0.02).all()
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_a_twin_drops_the_bounds_that_its_original_passes(keyed):
+    narrow = gym.spaces.Box(-1, 1, (3,))
+    env = gym.wrappers.TransformObservation(
+        gym.make("Pendulum-v1"),
+        lambda seen: {"b": seen, "a": seen / 8} if keyed else seen,
+        gym.spaces.Dict([("b", narrow), ("a", narrow)]) if keyed else narrow,
+    )
+    shown = don_gym.collect(env, 600, seed=0).original.observations
+    assert shown.limits.tolist() == [[-1, -1, -np.inf] + [-1] * 3 * keyed, [1, 1, np.inf] + [1] * 3 * keyed]
+    assert shown.names[0] == ("b[0]" if keyed else "x0")

@@ -58,6 +58,20 @@ def test_usual_rewards_are_found_exactly_and_hold_beyond_the_data(name):
     assert twin.terminated is None
 
 
+@pytest.mark.parametrize("quarters", range(4))
+def test_the_squared_angle_is_found_wherever_the_angles_zero_lies(quarters):
+    def reward(x, u, y):
+        return -(((x[0] - quarters * np.pi / 2 + np.pi) % (2 * np.pi) - np.pi) ** 2)
+
+    twin, fresh = (
+        twin_of(learned(steps(200, reward, reach=3), angles=(0,))),
+        steps(99, reward, reach=9, seed=1),
+    )
+    np.testing.assert_allclose(
+        twin.reward(fresh.state, fresh.action, fresh.next_state, fresh.dt), fresh.reward, atol=2e-3
+    )
+
+
 def test_any_smooth_reward_is_approximated_and_the_verdict_knows_how_well():
     def reward(x, u, y):
         return np.sin(3 * y[0] + 2 * y[1]) * np.tanh(2 * y[2])

@@ -214,10 +214,14 @@ class Recorder:
         sent = np.array([step.input[: limits.shape[1]] for step in steps])
         limits = np.where(np.isfinite(limits), limits, [sent.min(axis=0), sent.max(axis=0)])
         inputs = self._setup.rules.action_limits if self._physical_input and self._setup else limits
+        shown = observation_columns(observations)
+        seen = np.array([step.observation or step.next_state for step in steps])
+        if seen.shape[1] == shown.size and (steps[0].observation or not self.reading.apart):
+            shown = shown.holding(seen)
         return Original(
             self.name,
             action_columns(actions),
-            observation_columns(observations),
+            shown,
             self._step_range(steps),
             self._horizon(steps),
             limits,

@@ -100,7 +100,7 @@ def test_an_agent_trains_on_a_twin_and_gives_valid_actions(twins, play):
 @pytest.mark.parametrize("kind", SPACES)
 @pytest.mark.parametrize("algo", ["ppo", "sac", "td3", "svg", "mpc"])
 def test_each_agent_solves_the_original_from_its_twin(twins, algo, kind):
-    steps = {"ppo": 60_000, "sac": 10_000, "td3": 10_000}.get(algo)
+    steps = {"ppo": 120_000, "sac": 10_000, "td3": 10_000}.get(algo)
     policy = agents.train("DeepONet-v0", algo, 0, {"model": twins[kind]}, steps, progress=False)
     assert agents.compare(policy, f"Puck{kind}-v0", 20).summary["true"]["mean"] > 18.5  # of at most 20
 
