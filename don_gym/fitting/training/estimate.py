@@ -15,7 +15,8 @@ ROUND = 6
 """Iterations between two estimates of the noise, the prior and the integrator's step."""
 MOST_WEIGHTS = 1100
 """For the second-order optimiser, whose cost grows with their cube."""
-MOST_PIECES = 16
+MOST_PIECES, FEW_WEIGHTS = 16, 50
+"""Into which the integrator may cut a step; a field of few weights can afford twice as many."""
 WORK = 1.5e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
 
@@ -101,7 +102,7 @@ def improve(
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
         problem = replace(problem, weights=problem.weights * np.sqrt(spare))
         flat, errors, level = problem.flat, problem.residuals(problem.flat), problem.level
-        most = MOST_PIECES if noise is None or level.max() < 0.01 else 2
+        most = MOST_PIECES * (1 + (len(flat) <= FEW_WEIGHTS)) if noise is None or level.max() < 0.01 else 2
         if done and (fine := finer(field, record, most)) is not None:
             # At one step length, the weights make up for the integrator, and only other lengths suffer.
             pace = 1.0 if noise is None else record.step
