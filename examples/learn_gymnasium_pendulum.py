@@ -34,7 +34,7 @@ def main() -> float:
     quick = parser.parse_args().quick
 
     env = gym.make("Pendulum-v1")
-    effort = {"true_steps": 100, "rounds": 2, "steps": 100_000} if quick else {"true_steps": 400}
+    effort = {"true_steps": 160, "rounds": 4, "steps": 100_000} if quick else {"true_steps": 400}
     policy = agents.learn(env, task=TASK, seed=0, **effort)
 
     returns = np.zeros(10 if quick else 100)

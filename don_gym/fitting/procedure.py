@@ -12,6 +12,7 @@ from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, sta
 from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import delay_order, with_delay_lines
+from don_gym.fitting.selection.hidden_states import standardised
 from don_gym.fitting.selection.nonlinear import choose
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
@@ -207,6 +208,10 @@ def _surrogate(
             extra = (0, len(fields[0].scale) - len(field.scale))
             noise, likeliest = (n._replace(process=np.pad(n.process, extra)) for n in (noise, likeliest))
         states, rows = tracked(fields[0], record, evenly(record.runs, 6000), noise)
+        for i in (p + np.flatnonzero(~fields[0].moving[p:])).tolist():
+            # Training leaves a constant in any unit, but filters and controllers take it to be about 1.
+            pairs = [standardised(each, i, states[:, i]) for each in fields]
+            fields, states[:, i] = [each for each, _ in pairs], pairs[0][1]
         some = np.linspace(0, len(states) - 1, 200).astype(int)
         coarse = coarser(fields[0], states[some], record.inputs[rows[some]], prepared.whole.step)
         fields = [replace(field, stages=coarse.stages, longest=coarse.longest) for field in fields]

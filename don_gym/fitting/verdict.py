@@ -133,6 +133,8 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
         found.append(
             f"{hidden} hidden state{'s' * (hidden > 1)} improve{'s' * (hidden == 1)} the predictions."
         )
+    if hidden and not field.moving[-1]:
+        found.append(f"{names[len(field.scale) - 1]} is a constant that differs from run to run.")
     if best.delays.any():
         found.append(
             f"{_delays(prepared, best.delays)}, which {model.hidden - hidden} more hidden states carry."

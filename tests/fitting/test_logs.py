@@ -190,3 +190,18 @@ def test_ignore_depth_and_the_same_seed(heater):
         first.step([1000, 0.5], [0.2], 0.3) - [999, 0], first.step([1, 0.5], [0.2], 0.3)
     )
     assert (free_run_error(first, log.t, log.y, log.u) < 0.05).all()
+
+
+def test_what_differs_between_runs_becomes_a_constant_and_the_gain_holds_for_ever():
+    """dy/dt = (room + 2u - y) / 10, in six rooms. Each run starts at its room's temperature."""
+    rng, runs = np.random.default_rng(0), []
+    for room in (-1.0, 0.6, 0.0, 1.0, -0.5, 0.3):
+        u, y = rng.uniform(0, 2, 15).repeat(10), [room]
+        for each in u[:-1]:
+            y.append(y[-1] + (room + 2 * each - y[-1]) * (1 - np.exp(-0.1)))
+        runs.append({"y": rng.normal(y, 0.02), "u": u})
+    model = fit(don_gym.read_log(runs, dt=1, state="y", action="u"), history="auto", progress=False)
+    assert "hidden1 is a constant that differs from run to run." in model.held_out["found"]
+    assert model.starts[:, 1].std() == pytest.approx(1, rel=0.2)
+    x = model.warm_up(runs[3]["y"][:50, None], runs[3]["u"][:50, None], np.arange(50))
+    assert model.step(x, [1.5], 5000.0)[0] == pytest.approx(1 + 2 * 1.5, abs=0.05)

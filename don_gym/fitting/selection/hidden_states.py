@@ -147,3 +147,36 @@ def whitened(field: Field, states: np.ndarray, p: int) -> Field:
     out[:, hidden] = out[:, hidden] @ root
     out[p:] = np.linalg.solve(root, out[p:] - share[:-1].T @ out[shown])
     return replace(field, out=out)
+
+
+def slowest_mode(field: Field) -> tuple[float, np.ndarray]:
+    """Of a linear vector field in plain states: its rate, and the weights (n,) that read it off a state."""
+    rates, left = np.linalg.eig(field.out[:, : len(field.scale)].T)
+    i = np.where(rates.imag == 0, np.abs(rates), np.inf).argmin()
+    return float(np.abs(rates[i])), left[:, i].real
+
+
+def with_constant(field: Field, states: np.ndarray, p: int) -> Field:
+    """That field, with its slowest mode as the last hidden state, which stays as it begins.
+
+    It has unit spread over the field's own ``states`` (N, n).
+    """
+    n, mode = len(field.scale), slowest_mode(field)[1]
+    change = np.vstack([np.delete(np.eye(n), p + np.abs(mode[p:]).argmax(), axis=0), mode])
+    out, wired = change @ field.out, field.wired.copy()
+    out[:, :n] = out[:, :n] @ np.linalg.pinv(change)
+    out[-1], wired[-1] = 0.0, False
+    return standardised(replace(field, out=out, wired=wired), n - 1, states @ mode)[0]
+
+
+def standardised(field: Field, constant: int, values: np.ndarray) -> tuple[Field, np.ndarray]:
+    """A linear field and the ``values`` (N,) of its ``constant`` state, in units where their spread is 1."""
+    center = values.mean() * (1 - field.shape.mirror)
+    spread, out, column = (
+        np.sqrt(np.mean((values - center) ** 2)) + 1e-6,
+        field.out.copy(),
+        field.columns(constant)[0],
+    )
+    out[:, -1] += center * out[:, column]
+    out[:, column] *= spread
+    return replace(field, out=out), (values - center) / spread

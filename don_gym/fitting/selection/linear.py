@@ -5,11 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
-from don_gym.fitting.selection.hidden_states import dead_times, hidden_steps, whitened, with_lag
+from don_gym.fitting.selection.hidden_states import (
+    dead_times,
+    hidden_steps,
+    slowest_mode,
+    whitened,
+    with_constant,
+    with_lag,
+)
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise
+from don_gym.fitting.training.problem import Noise, tracked
 
 
 def regressed(search: Search, field: Field, record: Record, spans: np.ndarray) -> Estimate:
@@ -108,6 +115,27 @@ def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
         prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1
     )
     return [late] if lead > 5 * MARGIN else [prompt, late] if lead > 0 else [prompt]
+
+
+def without_creep(search: Search, best: Candidate) -> Candidate:
+    """A linear model, with a constant in place of a hidden mode that is slower than any run.
+
+    Such a mode stands for what differs between runs, such as a room's temperature. The log says nothing of
+    where it leads, so it may well grow, or reverse an input's effect in the end.
+    """
+    field, record, p = best.field, best.record, len(search.moving)
+    if field.kind != "linear" or field.stages == 1 or not p < len(field.shape.plain) == len(field.scale):
+        return best
+    longest = np.max(record.clock[record.runs[:, 1] - 1] - record.clock[record.runs[:, 0]])
+    if np.median([slowest_mode(each.field)[0] for each in best.estimates]) * longest > 1:
+        return best
+
+    def frozen(estimate: Estimate) -> Estimate:
+        assert estimate.noise is not None
+        states = tracked(estimate.field, record, evenly(record.runs, 4000), estimate.noise)[0]
+        return estimate.changed(with_constant(estimate.field, states, p))
+
+    return better(best, search.trained(best, frozen, 24), -4 * MARGIN)
 
 
 def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.fitting.selection.linear import linear_model, linear_orders, refined_delays
+from don_gym.fitting.selection.linear import linear_model, linear_orders, refined_delays, without_creep
 from don_gym.fitting.selection.search import (
     ITERATIONS,
     MARGIN,
@@ -42,7 +42,7 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     linear = search.at_best_horizon(start)
 
     def alone(best: Candidate) -> Choice:
-        best = simplified(search, best)
+        best = simplified(search, without_creep(search, best))
         return Choice(best, best, linear)
 
     if linear.error < EXACT or not search.moving.any():
