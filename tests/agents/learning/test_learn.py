@@ -20,6 +20,7 @@ from don_gym.data.recording.recorder import Step
 
 TASK = don_gym.Task(lambda x, u: -((x[0] - 2) ** 2), dt=0.1, start=(0, 4))
 BRIEF = {"task": TASK, "rounds": 2, "steps": 60_000, "progress": False}
+NEEDS_REPEAT = pytest.mark.skipif(not hasattr(gym.wrappers, "RepeatAction"), reason="needs a newer Gymnasium")
 
 
 class Tank(gym.Env):
@@ -71,6 +72,7 @@ def returned(env, policy, seed):
     return total
 
 
+@NEEDS_REPEAT
 def test_it_needs_no_task_and_counts_repeated_steps_of_discrete_actions_under_float64(tmp_path):
     env, rounds = gym.wrappers.RepeatAction(Valves(), 2), []
     with jax.enable_x64():
@@ -122,7 +124,7 @@ def test_a_policy_for_our_own_wrapped_env_earns_there_what_was_promised(wrap):
     [
         (gym.wrappers.NormalizeObservation, {}, "update_running_mean"),
         (lambda env: gym.wrappers.DelayObservation(env, 1), {}, "DelayObservation"),
-        (lambda env: gym.wrappers.RepeatAction(env, 10), {}, "80 or more"),
+        pytest.param(lambda env: gym.wrappers.RepeatAction(env, 10), {}, "80 or more", marks=NEEDS_REPEAT),
         (lambda env: gym.wrappers.TransformAction(env, np.negative, None), {"task": TASK}, "TransformAction"),
         (lambda env: env, {"task": don_gym.Task(TASK.reward, move_cost=1.0)}, "move cost"),
         (lambda env: env, {"callback": 3}, "callback"),
