@@ -134,7 +134,10 @@ def pcgym(name: str, seed: int, options: argparse.Namespace) -> dict[str, Any]:
     model = fitted(name, seed, options.cache, lambda: control_pcgym.steps_of(case, seed))
     task, results = control_pcgym.task_of(case), {"oracle": control_pcgym.oracle(case)}
     for algo in options.algos:
-        results[algo] = control_pcgym.controlled(case, controller_of(algo, model, task, case.dt, seed))
+        controller = controller_of(algo, model, task, case.dt, seed)
+        results[algo] = control_pcgym.controlled(case, controller)
+        if algo == "mpc":
+            results["mpc, told the schedule"] = control_pcgym.controlled(case, controller, scheduled=True)
     if options.sac:
         results["stock SAC"] = control_pcgym.stock_sac(case, seed)
     return {algo: {"cost": cost, "gap": cost - results["oracle"]} for algo, cost in results.items()}

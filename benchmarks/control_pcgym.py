@@ -109,15 +109,21 @@ def _cost(case: Case, act: Callable[[int, np.ndarray], Any], normalised: bool = 
     return total / EPISODES
 
 
-def controlled(case: Case, controller: Any) -> float:
-    """The controller sees what SAC sees: the noisy state, and the set points that the observation shows."""
-    states = case.names[0]
+def controlled(case: Case, controller: Any, scheduled: bool = False) -> float:
+    """The controller sees the noisy state, and the set points that the observation shows, which lag a step.
+
+    SAC also learns their fixed schedule by heart. If ``scheduled``, the controller is told it as a forecast.
+    """
+    states, schedule = case.names[0], case.parameters()["SP"]
 
     def act(step: int, seen: np.ndarray) -> list[float]:
         if not step:
             controller.reset()
         goals = dict(zip(case.setpoints, seen[len(states) :], strict=True))
-        return list(controller.step(step * case.dt, dict(zip(states, seen, strict=False)), goals).values())
+        # A step is rewarded by the set point at its end.
+        ahead = {name: levels[step + 1 :] for name, levels in schedule.items()} if scheduled else None
+        readings = dict(zip(states, seen, strict=False))
+        return list(controller.step(step * case.dt, readings, goals, forecast=ahead).values())
 
     return _cost(case, act)
 
