@@ -11,13 +11,13 @@ import numpy as np
 
 from don_gym.agents.learning import results, trials
 from don_gym.agents.learning.budget import Budget, seed_at
-from don_gym.agents.learning.challenger import Challenger, runs_long
 from don_gym.agents.learning.exploration import Explorer, RandomExplorer
 from don_gym.agents.learning.journal import FILE_NAME, Journal
 from don_gym.agents.learning.trainer import Settings, Trainer
 from don_gym.agents.learning.true_env import TrueEnv
 from don_gym.agents.learning.trust import fresh_error, promised_return, trust_in
 from don_gym.agents.policies.actor import Actor
+from don_gym.agents.policies.episodes import bounded
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.collect import make_env
 from don_gym.data.transitions import Transitions
@@ -36,8 +36,6 @@ LONGEST_EPISODE = 250
 """In steps, while exploring. A policy that gets stuck then wastes little."""
 RANDOM_ROUNDS, LONG_HOLD = 3, 32
 """On long episodes: how many more rounds act at random, and for how many steps they may hold an action."""
-ACTORS_ROUND = 4
-"""Every round of such a number is spent on the actor alone, and none on its rivals."""
 _ADVICE = "So the model cannot be trusted with this policy yet: give learn more true steps."
 
 
@@ -122,9 +120,8 @@ def learn(
 def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]:
     """Each round's policy. The last round keeps some steps for ``trials``."""
     true_env, steps, seed, size = budget.true_env, budget.steps, budget.seed, budget.total / rounds
-    trainer, challenger = Trainer(settings, rounds, seed), Challenger(seed)
+    trainer = Trainer(settings, rounds, seed)
     act = RandomExplorer(true_env, np.random.default_rng([seed, 0])).act
-    data: Transitions | None = None
     model: Surrogate | None = None
     trust, setup = None, None
     curve: list[dict[str, Any]] = []
@@ -147,28 +144,21 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         longest = longest if may_fail_late else min(longest, LONGEST_EPISODE)
         # Steps that an earlier run took are no trial of this policy.
         until = until if left else max(until, budget.journalled)
-        slow = setup is not None and runs_long(setup)
-        # A search on long runs needs a model that has seen slow, wide motions.
-        if slow and number <= min(1 + RANDOM_ROUNDS, rounds / 6):
+        # A gait that pays late needs a model that has seen slow, wide motions.
+        if setup is not None and _runs_long(setup) and number <= min(1 + RANDOM_ROUNDS, rounds / 6):
             act = RandomExplorer(true_env, np.random.default_rng([seed, number, 0]), LONG_HOLD).act
-        elif slow and setup and data and number % ACTORS_ROUND:
-            challenger.spend(budget, until, setup, trainer.simulator, data)
-        challenger.note(budget.spend(until, act, max(FEWEST_STEPS, longest)))
+        budget.spend(until, act, max(FEWEST_STEPS, longest))
         before, (data, model, setup) = model, refit(model)
         error, share = fresh_error(before, data[begin:]) if before and len(data) > begin else (None, None)
         trust = trust_in(model, data, error, trust)
-        trained = trainer.train(setup, data, trust, true_env.angles)
-        actors.append(trained)
-        actor = challenger.leader or trained
+        actors.append(actor := trainer.train(setup, data, trust, true_env.angles))
 
         history: dict[str, Any] = {"seed": seed, "trial": None, "warnings": []}
         if left:
             how = {"noise_share": trainer.noise_share, "curiosity": left / rounds, "trusted": trust.horizon}
-            act = Explorer(true_env, setup, trained, data, np.random.default_rng([seed, number]), **how).act
+            act = Explorer(true_env, setup, actor, data, np.random.default_rng([seed, number]), **how).act
         else:
-            actor, trial = trials.winner(
-                budget, setup, [actor] if challenger.leader else actors[-rounds // 3 :]
-            )
+            actor, trial = trials.winner(budget, setup, actors[-rounds // 3 :])
             if trial:
                 history["trial"] = trial
                 history["warnings"] = [] if trial["agree"] else [f"{trial_in_words(trial)} {_ADVICE}"]
@@ -187,6 +177,13 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         budget.status = f", return {promised:.4g} on the model"
         history |= {"curve": curve[:], "return": promised, "true_steps": budget.spent}
         yield true_env.policy(setup, actor, history)
+
+
+def _runs_long(setup: Setup) -> bool:
+    """Whether episodes are long and never end early, so that what counts is the rate of reward."""
+    rules, steps = setup.rules, bounded(setup).clock.horizon / setup.clock.typical
+    continuous = not (rules.original and rules.original.actions.choices)
+    return bool(rules.learned and continuous and steps >= 400 and not rules.terminated)
 
 
 def _network_size(states: int, true_steps: int) -> dict[str, Any]:

@@ -51,10 +51,7 @@ class Trainer:
 
     Attributes:
         noise_share: how much of the first noise on actions is left. A policy of gentle actions gets less.
-        simulator: that of the last round.
     """
-
-    simulator: Simulator
 
     def __init__(self, settings: Settings, rounds: int, seed: int) -> None:
         self._settings, self._rounds = settings, rounds
@@ -76,7 +73,7 @@ class Trainer:
         pessimism = (
             np.interp(progress, [0.5, 0.8], [0, daring]) if risky else np.interp(steps, [100, 400], [0, 1])
         )
-        self.simulator = simulator = simulator_of(setup, data, states, angles, discount_rate, pessimism, rng)
+        simulator = simulator_of(setup, data, states, angles, discount_rate, pessimism, rng)
         # A step that an episode's end cut short is not one that the clock chooses.
         dts = np.clip(data.dt, 0 if clock.function else clock.low, None).astype(np.float32)
         seen = simulator.observe(states, rng.choice(dts, len(states)), np)

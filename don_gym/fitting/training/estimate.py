@@ -19,6 +19,8 @@ MOST_PIECES, FEW_WEIGHTS = 16, 50
 """Into which the integrator may cut a step; a field of few weights can afford twice as many."""
 WORK = 1.5e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
+CHAIN = 8
+"""The most single steps that the first-order optimiser joins into one free run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +139,33 @@ def improve(
     return replace(estimate, field=field, noise=noise, prior=prior, level=level, damping=damping, work=work)
 
 
+def _persists(now: np.ndarray, then: np.ndarray) -> bool:
+    """Whether most columns (N, k) that vary are correlated with their values a step later."""
+    varying = (np.ptp(now, axis=0) > 0) & (np.ptp(then, axis=0) > 0)
+    alike = [np.corrcoef(*pair)[0, 1] for pair in zip(now.T[varying], then.T[varying], strict=True)]
+    return bool(np.median(alike or [1.0]) > 0.2)
+
+
+def chains(record: Record, origins: np.ndarray) -> np.ndarray:
+    """(k, T), the rows of the single steps that follow on from each of the ``origins`` (k,).
+
+    In a smooth motion under smooth inputs, a model's errors are alike from step to step. They add up in a
+    rollout, which only a free run shows. Elsewhere T is 1, since free runs cost accuracy.
+    """
+    y, u, linked = record.filled, record.inputs, origins[np.isin(origins + 2, origins)]
+    linked = linked[(y[linked + 1] == y[linked + 2]).all(axis=1)]
+    following, chain = np.minimum(np.arange(len(record)) + 1, record.runs[record.run_of, 1] - 1), [origins]
+    following[linked] = linked + 2
+    if (
+        len(linked) > 0.75 * len(origins)
+        and _persists(u[linked], u[linked + 2])
+        and _persists(y[linked + 1] - y[linked], y[linked + 3] - y[linked + 2])
+    ):
+        while len(chain) < CHAIN:
+            chain.append(following[chain[-1]])
+    return np.column_stack(chain)
+
+
 def improve_wide(
     estimate: Estimate,
     record: Record,
@@ -149,22 +178,23 @@ def improve_wide(
     """``steps`` of AdamW on the ``spans``, of which the last ``newest`` are drawn more often."""
     from don_gym.fitting.training.first_order import train_wide
 
-    field, origins, length = estimate.field, spans[:, 0], 1
-    starts = record.filled[origins]
-    if estimate.noise is not None:
-        length = int(np.clip(1 / record.step, 4, 12))
-        origins = rows_of(spans)
+    field = estimate.field
+    if estimate.noise is None:
+        starts, windows = record.filled[spans[:, 0]], chains(record, spans[:, 0])
+    else:
+        length, origins = int(np.clip(1 / record.step, 4, 12)), rows_of(spans)
         # From noisy starts, a network would learn to undo the noise as if that were part of the motion.
         likeliest = retuned(field, record, evenly(spans, 1500), estimate.noise._replace(horizon=0.0), 6)
         starts = filtered(field, record, spans, likeliest).states
         # Held-out rows follow the end of a span, unless its run ends there.
         room = spans[:, 1].repeat(np.diff(spans).ravel()) - 1 - origins
         kept = (room >= length) | ((room > 0) & (record.dt[origins + room] == 0))
-        origins, starts = (origins[kept], starts[kept]) if kept.any() else (origins, starts)
-    chances = np.ones(len(origins))
-    chances[len(origins) - newest :] = max(1, (len(origins) - newest) / (3 * max(newest, 1)))
+        origins, starts = (origins[kept, None], starts[kept]) if kept.any() else (origins[:, None], starts)
+        windows = np.minimum(origins + np.arange(length), record.runs[record.run_of[origins], 1] - 1)
+    chances = np.ones(len(starts))
+    chances[len(starts) - newest :] = max(1, (len(starts) - newest) / (3 * max(newest, 1)))
     rates = rate * np.minimum(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
-    field = train_wide(field, record, starts, origins, chances, length, rates, rng)
+    field = train_wide(field, record, starts, windows, chances, rates, rng)
     return replace(estimate.changed(field), steps=estimate.steps + steps)

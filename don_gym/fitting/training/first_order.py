@@ -96,28 +96,29 @@ def train_wide(
     field: Field,
     record: Record,
     starts: np.ndarray,
-    origins: np.ndarray,
+    windows: np.ndarray,
     chances: np.ndarray,
-    length: int,
     rates: np.ndarray,
     rng: np.random.Generator,
 ) -> Field:
-    """Train on windows of ``length`` steps from the rows ``origins`` (k,), with the states ``starts`` (k, n).
+    """Train on free runs from the states ``starts`` (k, n), through the steps at the rows ``windows`` (k, T).
 
-    ``chances`` (k,) say how often each is drawn. A window that meets the end of its run stops there.
+    ``chances`` (k,) say how often each is drawn. A window stops at a row that ends its run.
     """
-    f, p, size = len(field.shown), record.outputs.shape[1], max(32, BATCH // length)
+    f, p, size = len(field.shown), record.outputs.shape[1], max(32, BATCH // windows.shape[1])
+    origins = windows[:, 0]
     pieces = int(np.clip(np.ceil(np.quantile(record.dt[origins], 0.99) / field.longest - 1e-4), 1, 4))
 
-    def windows(picked: np.ndarray) -> tuple[np.ndarray, ...]:
-        first = origins[picked][..., None, :]
-        rows = np.minimum(first + np.arange(length)[:, None], record.runs[record.run_of[first], 1] - 1)
+    def batches(count: int) -> tuple[np.ndarray, ...]:
+        picked = np.minimum(np.searchsorted(cumulative, rng.random((count, size))), len(origins) - 1)
+        rows = windows[picked].mT
         dt = record.dt[rows]
         live = np.cumprod((dt > 0) & (dt <= pieces * field.longest * (1 + 1e-4)), axis=-2)
         targets = record.outputs[np.minimum(rows + 1, len(record) - 1)]
         weight = live[..., None] * np.isfinite(targets)
         if length == 1 and field.shape.form == "increment":
-            weight = weight * (usual / np.maximum(dt, 0.3 * usual))[..., None]
+            mean_dt = dt.cumsum(axis=-2) / np.arange(1, dt.shape[-2] + 1)[:, None]
+            weight = weight * (usual / np.maximum(mean_dt, 0.3 * usual))[..., None]
         return starts[picked], record.inputs[rows], dt * live, np.nan_to_num(targets), weight / level
 
     # The network's outputs and the errors are measured against what the linear part alone leaves unexplained.
@@ -126,8 +127,8 @@ def train_wide(
         rng.choice(len(origins), min(2000, len(origins)), replace=False),
     )
     first = origins[sample]
-    spans = np.column_stack([first, np.minimum(first + length + 1, record.runs[record.run_of[first], 1])])
-    rows = np.diff(spans).ravel().cumsum() - 1
+    ends = np.minimum(first + windows.shape[1] + 1, record.runs[record.run_of[first], 1])
+    spans, rows, length = np.column_stack([first, ends]), np.cumsum(ends - first) - 1, max(ends - first) - 1
     errors = field.simulate(record, spans, starts[sample])[rows, :p] - record.filled[spans[:, 1] - 1]
     level = np.maximum(np.sqrt(np.mean(np.minimum(errors**2, 10), axis=0)), 1e-3 * usual * field.scale[:p])
     if field.out[:, f:].any():
@@ -142,10 +143,6 @@ def train_wide(
     linear = field.out * (np.arange(field.out.shape[1]) < f)
     weights = [(field.out - linear) / gain.repeat(field.terms)[:, None], *field.weights[1:]]
     cumulative = np.cumsum(chances) / np.sum(chances)
-
-    def batches(count: int) -> tuple[np.ndarray, ...]:
-        return windows(np.minimum(np.searchsorted(cumulative, rng.random((count, size))), len(origins) - 1))
-
     loss = _WindowLoss(field.shape, field.stages, field.terms, pieces, field.reach)
     context = linear, gains, field.plan.limits[1], field.longest
     weights = descend(loss, weights, batches, rates, DECAY, context)
