@@ -121,14 +121,28 @@ class PolicyLaw(FilteredLaw):
         self._act, self._observe_dt = act, observe_dt
 
     @cached_property
-    def _along(self) -> tuple[np.ndarray, np.ndarray]:
-        """How the state (s, n) and the actions (s, m) of rest change with the set points."""
-        problem, point = self.problem, self.problem.points[0]
+    def _along(self) -> np.ndarray:
+        """(s + n, n + m), how the state and the actions of rest follow the set points and creeping modes."""
+        problem, point, plant = self.problem, self.problem.points[0], self.problem.plant
         n, unit = len(point.x), problem.biased.spread
-        rest = problem.plant.settling @ np.hstack([point.local.by_state - np.eye(n), point.local.by_action])
-        equations = np.vstack([rest, np.pad(problem.placing, [(0, 0), (0, len(point.u))])])
-        slopes = np.linalg.pinv(equations, 1e-4)[:, n:].T / (problem.placing @ unit)[:, None]
-        return slopes[:, :n] * unit, slopes[:, n:] * problem.biased.half
+        drift = np.hstack([point.local.by_state - np.eye(n), point.local.by_action])
+        held = np.pad(np.vstack([problem.placing, plant.creeping]), [(0, 0), (0, len(point.u))])
+        equations = np.vstack([(np.eye(n) - plant.creeping) @ plant.settling @ drift, held])
+        slopes = np.linalg.pinv(equations, 1e-4)[:, n:].T * np.append(unit, problem.biased.half)
+        s = len(problem.placing)
+        return np.vstack(
+            [slopes[:s] / (problem.placing @ unit)[:, None], plant.creeping.T @ slopes[s:] / unit[:, None]]
+        )
+
+    def _familiar(self, x: Any, goal: Any) -> tuple[Any, Any, Any]:
+        """The set points (s,) to show the policy, and the shifts of the state (n,) and the actions (m,) there.
+
+        They are within the trained range, and the creeping modes of ``x`` are at their usual place. A filter
+        may move those anywhere, and the policy's gain there is unknown.
+        """
+        trained = within(goal, self.problem.setpoint_limits)
+        shift = np.concatenate([trained - goal, self.problem.points[0].x - x]) @ self._along
+        return trained, shift[: len(x)], shift[len(x) :]
 
     def _first_choice(self, estimate: Any, now: Signals) -> Memory:
         if not self.problem.tracked:
@@ -156,17 +170,15 @@ class PolicyLaw(FilteredLaw):
             asked = self._ask(x[None], (now.applied + push)[None], now.setpoints, now)[0]
             return {}, biased.middle + biased.half * asked - push
         own = self._target(memory, estimate, now)
-        # A set point beyond the trained range is shown as the nearest one inside, with the state shifted.
-        goal = now.setpoints - problem.placing @ offset
-        trained = within(goal, problem.setpoint_limits)
-        states = np.stack([x, own["target"]]) - (goal - trained) @ self._along[0]
-        previous = np.stack([now.applied, own["target_actions"]]) + push - (goal - trained) @ self._along[1]
+        trained, shift, more = self._familiar(own["target"], now.setpoints - problem.placing @ offset)
+        states, push = np.stack([x, own["target"]]) + shift, push + more
+        previous = np.stack([now.applied, own["target_actions"]]) + push
         shares = np.array([[now.boldness, 1 - now.boldness], [0, 1]])
         asked = self._ask(shares @ states, shares @ previous, trained, now)
         rest = (own["target_actions"] - biased.middle) * biased.per_half
         gap, away = asked[1] - rest, asked[0] - asked[1]
         # The correction fades towards the policy's limits, so that these still stand for the plant's.
-        room = np.maximum(np.where(away > 0, 1 - asked[1], 1 + asked[1]), 0.3)
+        room = np.maximum(np.where(away > 0, 1 - asked[1], 1 + asked[1]), 0.1)
         action = rest + away + gap * (away / room) ** 2
         return own | {"pull": 0.2 * (gap - push * biased.per_half)}, biased.middle + biased.half * action
 
@@ -200,10 +212,10 @@ class SamplingLaw(PolicyLaw):
         problem, biased = self.problem, self.problem.biased
         x, bias, offset = biased.split(estimate)
         push = bias @ biased.input_biases * biased.half
-        goal = now.setpoints - problem.placing @ offset
-        trained = within(goal, problem.setpoint_limits)
+        trained = now.setpoints
         if problem.tracked:
-            x, push = x - (goal - trained) @ self._along[0], push - (goal - trained) @ self._along[1]
+            trained, shift, more = self._familiar(x, now.setpoints - problem.placing @ offset)
+            x, push = x + shift, push + more
         seen = self._observation(x[None], (now.applied + push)[None], trained, now)
         known = len(now.disturbances) + len(problem.rules.tracked)
         forecast = None if now.forecast is None else now.forecast[:, :known]

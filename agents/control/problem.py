@@ -125,21 +125,15 @@ class Problem:
 
     @cached_property
     def points(self) -> list[OperatingPoint]:
-        """Where loops are tuned: at the middle of the set points' range, and near its ends if they differ."""
+        """Where loops are tuned: at the middle of the set points' range, and near its ends.
+
+        Even where the plant is linear, a network's gain is not the same there.
+        """
         if not self.tracked:
             return [self._first_guess(self.biased)]
         low, high = self.setpoint_limits
         shares = (0.5, 0.1, 0.9) if (high > low).any() else (0.5,)
-        middle, *ends = (self.rest(low + share * (high - low), self.steady_state) for share in shares)
-
-        def differs(point: OperatingPoint) -> bool:
-            first, other = (
-                np.hstack([each.local.by_state - np.eye(len(each.x)), each.local.by_action])
-                for each in (middle, point)
-            )
-            return bool(np.linalg.norm(self.plant.settling @ (first - other), 2) > 0.1)
-
-        return [middle, *filter(differs, ends)]
+        return [self.rest(low + share * (high - low), self.steady_state) for share in shares]
 
     def rest(self, setpoints: np.ndarray, solver: SteadyState, reach: float = 0.8) -> OperatingPoint:
         """The state of rest nearest to ``setpoints`` (s,) within ``reach`` of the actions' range."""
