@@ -40,7 +40,7 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         if not first_order:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
-            return improve_wide(estimate, record, spans, max(200, lead.steps // 8), 5e-4, rng)
+            return improve_wide(estimate, record, spans, int(np.clip(len(record) // 2, 200, 6000)), 4e-3, rng)
         return regressed(search, field, record, spans)
 
     def another() -> Estimate:

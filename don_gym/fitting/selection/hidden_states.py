@@ -150,10 +150,13 @@ def whitened(field: Field, states: np.ndarray, p: int) -> Field:
 
 
 def slowest_mode(field: Field) -> tuple[float, np.ndarray]:
-    """Of a linear vector field in plain states: its rate, and the weights (n,) that read it off a state."""
-    rates, left = np.linalg.eig(field.out[:, : len(field.scale)].T)
-    i = np.where(rates.imag == 0, np.abs(rates), np.inf).argmin()
-    return float(np.abs(rates[i])), left[:, i].real
+    """Of a linear vector field in plain states: its rate, and the weights (n,) that read it off a state.
+
+    Only real modes count, so the rate is infinite if all of them oscillate.
+    """
+    values, left = np.linalg.eig(field.out[:, : len(field.scale)].T)
+    rates = np.where(values.imag == 0, np.abs(values), np.inf)
+    return float(rates.min()), left[:, rates.argmin()].real
 
 
 def with_constant(field: Field, states: np.ndarray, p: int) -> Field:

@@ -127,7 +127,8 @@ def without_creep(search: Search, best: Candidate) -> Candidate:
     if field.kind != "linear" or field.stages == 1 or not p < len(field.shape.plain) == len(field.scale):
         return best
     longest = np.max(record.clock[record.runs[:, 1] - 1] - record.clock[record.runs[:, 0]])
-    if np.median([slowest_mode(each.field)[0] for each in best.estimates]) * longest > 1:
+    rates = [slowest_mode(each.field)[0] for each in best.estimates]
+    if np.median(rates) * longest > 1 or np.isinf(rates).any():
         return best
 
     def frozen(estimate: Estimate) -> Estimate:

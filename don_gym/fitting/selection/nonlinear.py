@@ -120,7 +120,7 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
     if search.single and search.rows >= 2000 and best.error > 0.03:
         wide = _wide(search, start, rival=best.score)
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
-        return better(_grown(search, best) if wide.error < 0.7 * best.error else best, wide)
+        return better(_grown(search, best, wide.score) if wide.error < 0.7 * best.error else best, wide)
     best = _grown(search, best)
     full = _room(search, best.field) < 1.25 * best.field.width
     unfinished = full and best.error > 0.01 and search.rows >= 2000
@@ -138,15 +138,20 @@ def _may_be_odd(search: Search, best: Candidate) -> bool:
     return bool(np.sum((own + mirrored) ** 2) < (0.1 if search.single else 0.4) * np.sum(own**2))
 
 
-def _grown(search: Search, best: Candidate) -> Candidate:
-    """Twice as wide, for as long as that pays and the second-order optimiser can afford it."""
+def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
+    """Twice as wide, for as long as that pays and the second-order optimiser can afford it.
+
+    It gives up once two more such gains would not reach the score of a ``rival``.
+    """
     while best.error > 10 * EXACT and search.may_go_on(0.35 if search.single else 1):
         width = min(2 * best.field.width, _room(search, best.field))
         if not 1.25 <= width / best.field.width <= search.readings / 2 / best.field.free.sum():
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
         before, best = best, better(best, wider)
-        if best.score > before.score - (2 * MARGIN if best.error > 1e-3 else 0.5):
+        if before.score - best.score < max(
+            2 * MARGIN if best.error > 1e-3 else 0.5, (best.score - rival) / 2
+        ):
             break
     return _polished(search, best)
 
