@@ -12,7 +12,7 @@ from don_gym.envs.setup import Setup
 from don_gym.envs.stepping.batch import Batch
 from don_gym.envs.stepping.layout import NEXT_STEP
 
-CANDIDATES, LONGEST_PLAN = 64, 64
+CANDIDATES, LONGEST_PLAN, LONGEST_HOLD = 64, 64, 8
 SHARE_AHEAD = 0.1
 """How far a disturbance is followed on the model, as a share of an episode. Half of it is then used."""
 NOISE, NOISE_MEMORY = 0.4, 0.6
@@ -21,16 +21,18 @@ _MOST_POINTS = 4000
 
 
 class RandomExplorer:
-    """The first rounds' actions: uniform values, each held for a random time."""
+    """The first round's actions: uniform values, each held for a random time."""
 
-    def __init__(self, true_env: TrueEnv, rng: np.random.Generator, longest_hold: int = 8) -> None:
-        self._size, self._rng, self._hold = true_env.spaces.actions.size, rng, longest_hold
+    def __init__(self, true_env: TrueEnv, rng: np.random.Generator) -> None:
+        self._size, self._rng = true_env.spaces.actions.size, rng
         self._coming: list[np.ndarray] = []
 
     def act(self, first: bool) -> np.ndarray:
         """The next unit action (k,). ``first`` says that an episode begins."""
         if first or not self._coming:
-            self._coming = list(_held_values(self._rng, (2 * self._hold, 1, self._size), self._hold)[:, 0])
+            self._coming = list(
+                _held_values(self._rng, (2 * LONGEST_HOLD, 1, self._size), LONGEST_HOLD)[:, 0]
+            )
         return np.clip(self._coming.pop(0), -1, 1)
 
 

@@ -17,7 +17,6 @@ from don_gym.agents.learning.trainer import Settings, Trainer
 from don_gym.agents.learning.true_env import TrueEnv
 from don_gym.agents.learning.trust import fresh_error, promised_return, trust_in
 from don_gym.agents.policies.actor import Actor
-from don_gym.agents.policies.episodes import bounded
 from don_gym.agents.policies.policy import Policy
 from don_gym.data.collect import make_env
 from don_gym.data.transitions import Transitions
@@ -34,8 +33,6 @@ FEWEST_STEPS = 8
 """In a round."""
 LONGEST_EPISODE = 250
 """In steps, while exploring. A policy that gets stuck then wastes little."""
-RANDOM_ROUNDS, LONG_HOLD = 3, 32
-"""On long episodes: how many more rounds act at random, and for how many steps they may hold an action."""
 _ADVICE = "So the model cannot be trusted with this policy yet: give learn more true steps."
 
 
@@ -144,9 +141,6 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         longest = longest if may_fail_late else min(longest, LONGEST_EPISODE)
         # Steps that an earlier run took are no trial of this policy.
         until = until if left else max(until, budget.journalled)
-        # A gait that pays late needs a model that has seen slow, wide motions.
-        if setup is not None and _runs_long(setup) and number <= min(1 + RANDOM_ROUNDS, rounds / 6):
-            act = RandomExplorer(true_env, np.random.default_rng([seed, number, 0]), LONG_HOLD).act
         budget.spend(until, act, max(FEWEST_STEPS, longest))
         before, (data, model, setup) = model, refit(model)
         error, share = fresh_error(before, data[begin:]) if before and len(data) > begin else (None, None)
@@ -177,13 +171,6 @@ def _rounds(budget: Budget, rounds: int, settings: Settings) -> Iterator[Policy]
         budget.status = f", return {promised:.4g} on the model"
         history |= {"curve": curve[:], "return": promised, "true_steps": budget.spent}
         yield true_env.policy(setup, actor, history)
-
-
-def _runs_long(setup: Setup) -> bool:
-    """Whether episodes are long and never end early, so that what counts is the rate of reward."""
-    rules, steps = setup.rules, bounded(setup).clock.horizon / setup.clock.typical
-    continuous = not (rules.original and rules.original.actions.choices)
-    return bool(rules.learned and continuous and steps >= 400 and not rules.terminated)
 
 
 def _network_size(states: int, true_steps: int) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
@@ -19,8 +20,6 @@ MOST_PIECES, FEW_WEIGHTS = 16, 50
 """Into which the integrator may cut a step; a field of few weights can afford twice as many."""
 WORK = 1.5e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
-CHAIN = 8
-"""The most single steps that the first-order optimiser joins into one free run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,33 +136,6 @@ def improve(
         if done and cost > (1 - enough) * before:
             break
     return replace(estimate, field=field, noise=noise, prior=prior, level=level, damping=damping, work=work)
-
-
-def _persists(now: np.ndarray, then: np.ndarray) -> bool:
-    """Whether most columns (N, k) that vary are correlated with their values a step later."""
-    varying = (np.ptp(now, axis=0) > 0) & (np.ptp(then, axis=0) > 0)
-    alike = [np.corrcoef(*pair)[0, 1] for pair in zip(now.T[varying], then.T[varying], strict=True)]
-    return bool(np.median(alike or [1.0]) > 0.2)
-
-
-def chains(record: Record, origins: np.ndarray) -> np.ndarray:
-    """(k, T), the rows of the single steps that follow on from each of the ``origins`` (k,).
-
-    In a smooth motion under smooth inputs, a model's errors are alike from step to step. They add up in a
-    rollout, which only a free run shows. Elsewhere T is 1, since free runs cost accuracy.
-    """
-    y, u, linked = record.filled, record.inputs, origins[np.isin(origins + 2, origins)]
-    linked = linked[(y[linked + 1] == y[linked + 2]).all(axis=1)]
-    following, chain = np.minimum(np.arange(len(record)) + 1, record.runs[record.run_of, 1] - 1), [origins]
-    following[linked] = linked + 2
-    if (
-        len(linked) > 0.75 * len(origins)
-        and _persists(u[linked], u[linked + 2])
-        and _persists(y[linked + 1] - y[linked], y[linked + 3] - y[linked + 2])
-    ):
-        while len(chain) < CHAIN:
-            chain.append(following[chain[-1]])
-    return np.column_stack(chain)
 
 
 def improve_wide(
