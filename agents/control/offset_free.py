@@ -135,10 +135,10 @@ class PolicyLaw(FilteredLaw):
         )
 
     def _familiar(self, x: Any, goal: Any) -> tuple[Any, Any, Any]:
-        """The set points (s,) to show the policy, and the shifts of the state (n,) and the actions (m,) there.
+        """The set points (s,) to show the policy, and how far to shift its state (n,) and actions (m,).
 
-        They are within the trained range, and the creeping modes of ``x`` are at their usual place. A filter
-        may move those anywhere, and the policy's gain there is unknown.
+        The set points are then within the trained range, and the creeping modes of ``x`` at their usual
+        place. A filter may move those anywhere, and the policy's gain there is unknown.
         """
         trained = within(goal, self.problem.setpoint_limits)
         shift = np.concatenate([trained - goal, self.problem.points[0].x - x]) @ self._along

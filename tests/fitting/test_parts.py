@@ -15,8 +15,9 @@ from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.assembly import architecture_of, scaling_of, weights_of
 from don_gym.fitting.inspection import Units, glitches_in, hard_stops, period_of, time_scales
 from don_gym.fitting.selection.dead_time import with_delay_lines
-from don_gym.fitting.selection.hidden_states import whitened
+from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
 from don_gym.fitting.selection.validation import are_repeats, log_folds
+from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
 
@@ -168,6 +169,36 @@ def test_steps_chain_into_runs_by_label_and_by_continuity():
     record = record_of(data)
     assert record.outputs.ravel().tolist() == [0, 1, 2, 3, 7, 8, 8, 9]
     assert record.runs.tolist() == [[0, 4], [4, 6], [6, 8]]
+
+
+def single_steps(kept, hold):
+    """300 steps of x ← kept·x + u, with each input held so long, and a reset before step 100."""
+    u, x, rows = np.random.default_rng(0).normal(size=300 // hold).repeat(hold), 0.0, []
+    for i, push in enumerate(u):
+        x *= i != 100
+        rows += [x, x := kept * x + push]
+    return Record(np.c_[rows], np.c_[u.repeat(2)], np.tile([1.0, 0.0], 300))
+
+
+def test_a_chain_stops_at_a_reset_at_a_held_out_step_and_at_the_end():
+    steps = np.delete(np.arange(300), 52)
+    found = dict(zip(steps, chains(single_steps(0.9, 4), 2 * steps).tolist(), strict=True))
+    assert found[10] == [20, 22, 24, 26, 28, 30, 32, 34]
+    assert found[50] == [100, 102, *[103] * 6]
+    assert found[97] == [194, 196, 198, *[199] * 5]
+    assert found[299] == [598, *[599] * 7]
+
+
+@pytest.mark.parametrize(("kept", "hold", "stride"), [(0.9, 1, 1), (0.2, 4, 1), (0.9, 4, 2)])
+def test_no_chains_under_white_inputs_in_a_quick_system_or_of_steps_that_stand_alone(kept, hold, stride):
+    origins = 2 * np.arange(0, 300, stride)
+    np.testing.assert_array_equal(chains(single_steps(kept, hold), origins), origins[:, None])
+
+
+@pytest.mark.parametrize(("a", "rate"), [([[-0.5, 1], [0, -2]], 0.5), ([[0, 0.01], [-0.01, 0]], np.inf)])
+def test_only_a_real_mode_can_be_the_slowest(a, rate):
+    field = empty_field(Architecture(2, 1), np.ones(3, bool), no_limits(2), 1.0, 1)
+    assert slowest_mode(replace(field, out=np.pad(a, ((0, 0), (0, 2)))))[0] == pytest.approx(rate)
 
 
 def test_thinning_keeps_the_time_and_the_integral_of_the_input():

@@ -10,8 +10,8 @@ STEPS = 8
 def chains(record: Record, origins: np.ndarray) -> np.ndarray:
     """(k, T), the rows of the single steps that follow on from each of the ``origins`` (k,).
 
-    A chain that ends early repeats the last row of its last step. T is 1 unless errors add up, since free runs
-    cost accuracy on the single step.
+    A chain that ends early repeats the last row of its last step. T is 1 unless errors add up, since free
+    runs cost accuracy on the single step.
     """
     y, linked = record.filled, origins[np.isin(origins + 2, origins)]
     linked = linked[(y[linked + 1] == y[linked + 2]).all(axis=1)]
@@ -34,4 +34,4 @@ def _errors_add_up(record: Record, rows: np.ndarray) -> bool:
     weights = np.linalg.lstsq(basis, targets)[0]
     unforeseen = np.sum((targets - basis @ weights)[:, p:] ** 2) / max(len(rows) - basis.shape[1], 1)
     slow = np.median(np.abs(np.linalg.eigvals(weights[:p, :p]))) < 0.4
-    return bool(slow and unforeseen <= 0.9 * u[rows].var(axis=0).sum())
+    return bool(slow and unforeseen <= 0.9 * u[rows].var(axis=0).sum() + 1e-12)
