@@ -130,7 +130,7 @@ def _consensus(search: Search, committee: list[Fit], starts: list[Fit]) -> Estim
         wider = wider.changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
     # Real rows show how hidden states begin, but their noise may drown the rest.
     for rows in (np.vstack([spans - skip, search.record.runs + len(made)]), spans) if len(spans) else ():
-        student = improve(wider, both, rows, search.budget(24))
+        student = improve(wider, both, rows, search.budget(72), 0.003)
         tries.append(Fit(replace(student, noise=fit.noise), best))
         if student.work > WORK:
             break
