@@ -129,16 +129,16 @@ class PolicyLaw(FilteredLaw):
         held = np.pad(np.vstack([problem.placing, plant.creeping]), [(0, 0), (0, len(point.u))])
         equations = np.vstack([(np.eye(n) - plant.creeping) @ plant.settling @ drift, held])
         slopes = np.linalg.pinv(equations, 1e-4)[:, n:].T * np.append(unit, problem.biased.half)
-        s = len(problem.placing)
-        return np.vstack(
-            [slopes[:s] / (problem.placing @ unit)[:, None], plant.creeping.T @ slopes[s:] / unit[:, None]]
-        )
+        # A mode that is measured, or that may push an output past a limit, must be seen where it is.
+        limited = np.isfinite(np.delete(problem.rules.output_limits, problem.tracked, axis=1)).any()
+        s, modes = len(problem.placing), plant.creeping.T * (problem.outputs < n and not limited)
+        return np.vstack([slopes[:s] / (problem.placing @ unit)[:, None], modes @ slopes[s:] / unit[:, None]])
 
     def _familiar(self, x: Any, goal: Any) -> tuple[Any, Any, Any]:
         """The set points (s,) to show the policy, and how far to shift its state (n,) and actions (m,).
 
-        The set points are then within the trained range, and the creeping modes of ``x`` at their usual
-        place. A filter may move those anywhere, and the policy's gain there is unknown.
+        The set points are then within the trained range, and the hidden creeping modes of ``x`` at their
+        usual place. A filter may move those anywhere, and the policy's gain there is unknown.
         """
         trained = within(goal, self.problem.setpoint_limits)
         shift = np.concatenate([trained - goal, self.problem.points[0].x - x]) @ self._along

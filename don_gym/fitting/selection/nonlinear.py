@@ -149,9 +149,8 @@ def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
         before, best = best, better(best, wider)
-        if before.score - best.score < max(
-            2 * MARGIN if best.error > 1e-3 else 0.5, (best.score - rival) / 2
-        ):
+        gain = before.score - best.score
+        if gain < (2 * MARGIN if best.error > 1e-3 else 0.5) or best.score - 2 * gain > rival:
             break
     return _polished(search, best)
 

@@ -324,11 +324,12 @@ def test_a_creeping_mode_is_told_from_an_integrator_and_leaves_pid_a_loop(linear
     assert run(controller, np.full(200, 0.3), load=0.1).y[-1] == pytest.approx(0.3, abs=1e-3)
 
 
-def test_a_network_is_shown_a_constant_at_its_usual_value_and_a_set_point_within_range(linear_model):
-    """At rest y = x + 0.2·c and x = 1.2·u, where c is the constant."""
-    model = linear_model([[-0.1, 0.1, 0.02], [0, -0.3, 0], [0, 0, 0]], [[0], [0.36], [0]], 1.0, "y", "u")
+@pytest.mark.parametrize(("outputs", "shifts"), [("y", [-0.1, -1, -0.1 / 1.2]), ("yxc", [-0.3, 0, -0.25])])
+def test_a_network_is_shown_a_hidden_constant_at_its_usual_value(linear_model, outputs, shifts):
+    """At rest y = x + 0.2·c and x = 1.2·u, where c is the constant. The set point is 0.3 beyond the range."""
+    model = linear_model([[-0.1, 0.1, 0.02], [0, -0.3, 0], [0, 0, 0]], [[0], [0.36], [0]], 1.0, outputs, "u")
     setup = make_setup(model=model, task=Task.track(model, {"y": (-0.5, 0.5)}), dt=1.0)
     law = agents.Controller(by_hand(setup))._law
     usual = law.problem.points[0].x[2]
     goal, state, action = law._familiar(np.array([0.8, 0.6, usual + 1]), np.array([0.8]))
-    np.testing.assert_allclose(np.r_[goal, state, action], [0.5, -0.3, -0.1, -1, -0.1 / 1.2], atol=2e-3)
+    np.testing.assert_allclose(np.r_[goal, state, action], [0.5, -0.3, *shifts], atol=2e-3)
