@@ -152,7 +152,7 @@ def test_fit_repeats_a_recipe(cli, tmp_path):
 
 
 TANKS = pytest.param("cascaded_tanks", marks=pytest.mark.xfail(strict=True, reason="0.46 V, not 0.29"))
-TCLAB = pytest.param("tclab", marks=pytest.mark.xfail(strict=True, reason="0.70 °C, not 0.6"))
+TCLAB = pytest.param("tclab", marks=pytest.mark.xfail(strict=True, reason="0.92 °C, not 0.6"))
 
 
 @pytest.mark.slow
