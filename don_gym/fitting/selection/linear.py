@@ -56,7 +56,7 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     found = search.begun(first(staged), lambda e: e, 24)
     # A step that is long against the system's quickest motion may follow no vector field at all.
     rough = record.step > 0.2 and found.error > 0.1 and search.budget(24) == 24
-    return better(found, search.trained(first(direct), iterations=6), 0.1) if rough else found
+    return better(found, search.begun(first(direct), lambda e: e, 6), 0.1) if rough else found
 
 
 def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float) -> tuple[float, Estimate]:

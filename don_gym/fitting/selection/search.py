@@ -173,35 +173,28 @@ class Search:
         return replace(estimate, noise=noise._replace(horizon=horizon))
 
     def begun(self, start: Candidate, change: Change, iterations: int) -> Candidate:
-        """Like ``trained``, but a log's model first meets the likeliest filter, which never loses track."""
+        """Like ``trained``, but under the likeliest filter, which makes the best use of a log."""
         if self.single:
             return self.trained(start, change, iterations)
-        held = self.trained(start, lambda e: self.at_horizon(change(e), 0), 12)
-        free = self.trained(held, partial(self.at_horizon, horizon=USUAL), iterations // 2)
-        # Chaos and instability make long runs hopeless, and fitting them spoils the field.
-        if free.score < held.score:
-            return free
-        return better(free, better(held, self.trained(held, iterations=12), -0.1))
+        early = self.trained(start, lambda e: self.at_horizon(change(e), 0), 12)
+        return better(early, self.trained(early, iterations=iterations // 2), -0.1)
 
-    def climbed(self, best: Candidate, *ways: Sequence[Change]) -> Candidate:
-        """Along the first of the ``ways`` that predicts better, for as long as it does."""
+    def climbed(self, best: Candidate, *ways: Sequence[Change], margin: float = 0.005) -> Candidate:
+        """Along the first of the ``ways`` that predicts better by the ``margin``, for as long as it does."""
         first = best
         for way in ways:
             for change in way if best is first and self.may_go_on(1.2) else ():
-                before, best = best, better(best, self.trained(best, change, 24), 0.005)
+                before, best = best, better(best, self.trained(best, change, 24), margin)
                 if best is before:
                     break
         return best
 
     def at_best_horizon(self, best: Candidate) -> Candidate:
+        """Free runs suit a model that cannot be right. They also fit disturbances, so must win clearly."""
         if best.estimates[0].noise is None or self.first_order(best.field):
             return best
-        at = {h: partial(self.at_horizon, horizon=h) for h in (0, SHORT, LONG)}
-        if not best.estimates[0].noise.horizon:
-            return self.climbed(best, [at[SHORT]])
-        best = self.climbed(best, [at[LONG]], [at[SHORT]])
-        # Where it predicts as well, the likeliest filter makes the best use of the data.
-        return better(best, self.trained(best, at[0], 18), -0.01) if self.may_go_on(1.2) else best
+        longer = [partial(self.at_horizon, horizon=horizon) for horizon in (USUAL, LONG)]
+        return self.climbed(best, longer, margin=2.5 * MARGIN)
 
     def rivals(self, best: Candidate) -> list[Candidate]:
         """Up to ten models that can hardly be told from the ``best``, in their order.

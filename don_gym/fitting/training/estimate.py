@@ -92,7 +92,8 @@ def improve(
     steps, work = record.dt[record.dt > 0], 0.0
     if noise is not None and len(field.scale) > record.outputs.shape[1]:
         # On whole runs, hidden states could count from the run's start, where no history would recover them.
-        spans = stretches(spans, record.step)
+        # In short pieces, they could begin anew so often that slow modes go unlearned.
+        spans = stretches(spans, record.step, 9)
     for done in range(0, iterations if field.free.any() else 0, ROUND):
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)

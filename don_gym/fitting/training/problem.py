@@ -65,7 +65,7 @@ def filtered(
 def tracked(field: Field, record: Record, spans: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
     """The filter's states (T, n) over the ``spans``, and their rows. Where it loses track, it starts anew."""
     rows, p = rows_of(spans), record.outputs.shape[1]
-    for pieces in (spans, stretches(spans, record.step)):
+    for pieces in (spans, stretches(spans, record.step, 3)):
         states = filtered(field, record, pieces, noise).states
         lost = ~(np.abs(states[:, :p] - record.filled[rows]).max(axis=1) < LOST)
         if not lost.any():
@@ -74,9 +74,9 @@ def tracked(field: Field, record: Record, spans: np.ndarray, noise: Noise) -> tu
     return states[~lost], rows[~lost]
 
 
-def stretches(spans: np.ndarray, step: float) -> np.ndarray:
-    """The ``spans`` of a log with rows ``step`` apart, in pieces of a few paces."""
-    return cut(spans, np.maximum(np.diff(spans).ravel() // max(80, int(3 / step)), 1))
+def stretches(spans: np.ndarray, step: float, paces: float) -> np.ndarray:
+    """The ``spans`` of a log with rows ``step`` apart, cut to so many ``paces`` of at least 27 rows."""
+    return cut(spans, np.maximum(np.diff(spans).ravel() // int(paces * max(27, 1 / step)), 1))
 
 
 def starts_of(record: Record, spans: np.ndarray, n: int) -> np.ndarray:
