@@ -222,11 +222,12 @@ def _surrogate(
         # The filter is linear, so it must take an angle from the first row, however many turns away that is.
         for i in (*a.angles, *a.ignore):
             covariance[i], covariance[:, i], covariance[i, i] = 0, 0, 100.0
+        wanders = (np.arange(a.states) < p) | fields[0].moving  # as in training, a hidden constant does not
         encoder = {
             "mean": center + spread * states.mean(axis=0),
             "covariance": np.outer(spread, spread) * covariance,
             "noise": spread[:p] * np.sqrt(noise.sensor),
-            "drift": spread**2 * noise.process / units.pace,
+            "drift": wanders * spread**2 * noise.process / units.pace,
             "rows": np.array(history),
         }
     members, moving = [weights_of(field, a) for field in fields], fields[0].moving

@@ -202,6 +202,7 @@ def test_what_differs_between_runs_becomes_a_constant_and_the_gain_holds_for_eve
         runs.append({"y": rng.normal(y, 0.02), "u": u})
     model = fit(don_gym.read_log(runs, dt=1, state="y", action="u"), history="auto", progress=False)
     assert "hidden1 is a constant that differs from run to run." in model.held_out["found"]
+    assert model.encoder["drift"][1] == 0  # or warm_up would forget all but its last rows
     assert model.starts[:, 1].std() == pytest.approx(1, rel=0.2)
     x = model.warm_up(runs[3]["y"][:50, None], runs[3]["u"][:50, None], np.arange(50))
     assert model.step(x, [1.5], 5000.0)[0] == pytest.approx(1 + 2 * 1.5, abs=0.05)
