@@ -10,6 +10,7 @@ from don_gym.fitting.selection.linear import linear_model, linear_orders, refine
 from don_gym.fitting.selection.search import (
     ITERATIONS,
     MARGIN,
+    NEAR,
     STATE_COST,
     Candidate,
     Search,
@@ -38,8 +39,7 @@ class Choice(NamedTuple):
 
 def choose(search: Search, most_hidden: int, members: int) -> Choice:
     ladders = linear_orders(search, most_hidden)
-    start = simplest(candidate for ladder in ladders for candidate in ladder)
-    linear = search.at_best_horizon(start)
+    linear = simplest(candidate for ladder in ladders for candidate in ladder)
 
     def alone(best: Candidate) -> Choice:
         best = simplified(search, without_creep(search, best))
@@ -47,14 +47,16 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
 
     if linear.error < EXACT or not search.moving.any():
         return alone(linear)
-    quadratic = better(linear, _quadratic(search, start), 2 * MARGIN)
+    quadratic = better(linear, _quadratic(search, linear), 2 * MARGIN)
     if quadratic.error < 10 * EXACT:
         return alone(_polished(search, quadratic))
     # Where the products explain most of a log, and better than a first network, a search would add little.
     explained = not search.single and members == 1 and quadratic.error < linear.error / 5
-    if explained and better(_scout(search, start, 8), quadratic, 4 * MARGIN) is quadratic:
+    if explained and better(_scout(search, linear, 8), quadratic, 4 * MARGIN) is quadratic:
         return alone(_polished(search, quadratic))
-    network = _network(search, start, ladders)
+    network = _network(search, linear, ladders)
+    if linear.score < network.score + NEAR:
+        linear = search.at_best_horizon(linear)
     more_states = max(0, len(network.field.scale) - len(linear.field.scale))
     # An ensemble of networks knows better where it is ignorant.
     margin = -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states

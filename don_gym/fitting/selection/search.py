@@ -190,11 +190,11 @@ class Search:
         return best
 
     def at_best_horizon(self, best: Candidate) -> Candidate:
-        """Free runs suit a model that cannot be right. They also fit disturbances, so must win clearly."""
+        """Free runs suit a model that cannot be right, but on a short log they fit its disturbances too."""
         if best.estimates[0].noise is None or self.first_order(best.field):
             return best
-        longer = [partial(self.at_horizon, horizon=horizon) for horizon in (USUAL, LONG)]
-        return self.climbed(best, longer, margin=2.5 * MARGIN)
+        short, *longer = (partial(self.at_horizon, horizon=horizon) for horizon in (SHORT, USUAL, LONG))
+        return self.climbed(best, longer, [short], margin=MARGIN * min(2.5, 100 / self.record.dt.sum()))
 
     def rivals(self, best: Candidate) -> list[Candidate]:
         """Up to ten models that can hardly be told from the ``best``, in their order.
