@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.signal import cheby1, cheby2, lfilter
 
 import don_gym
 from don_gym import InputError, Transitions, fit
@@ -206,3 +207,20 @@ def test_what_differs_between_runs_becomes_a_constant_and_the_gain_holds_for_eve
     assert model.starts[:, 1].std() == pytest.approx(1, rel=0.2)
     x = model.warm_up(runs[3]["y"][:50, None], runs[3]["u"][:50, None], np.arange(50))
     assert model.step(x, [1.5], 5000.0)[0] == pytest.approx(1 + 2 * 1.5, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_bend_between_two_filters_is_learned_nearly_to_the_noise():
+    """A Wiener-Hammerstein system of six states, of which one is read. The noise is 0.5 % of its spread."""
+    rng = np.random.default_rng(0)
+
+    def log(rows):
+        tones = np.fft.rfftfreq(rows)
+        u = np.fft.irfft(np.exp(2j * np.pi * rng.random(len(tones))) * ((tones > 0) & (tones <= 0.12)), rows)
+        u /= u.std()
+        inner = lfilter(*cheby1(3, 0.5, 0.17), u)
+        y = lfilter(*cheby2(3, 40, 0.4), np.append(0, np.minimum(inner, 0.21 + 0.3 * inner)[:-1]))
+        return np.arange(rows) / 1000, rng.normal(y, 0.003)[:, None], u[:, None]
+
+    model = fit(steps(*log(4000)), history="auto", progress=False)
+    assert free_run_error(model, *log(2000)) < 0.02
