@@ -83,3 +83,15 @@ def test_fit_repeats_under_a_seed_and_leaves_out_clipped_steps(capsys):
 def test_a_bad_fit_is_named(options, cause):
     with pytest.raises(InputError, match=cause):
         don_gym.fit(Transitions(*linear_steps(5, 1, (0.1, 0.2))), **options)
+
+
+def test_a_wide_network_is_right_between_three_lengths_of_step():
+    """dx/dt = sin(3u) - x, whose flow is known in closed form."""
+
+    def flow(x, u, h):
+        return np.sin(3 * u) + (x - np.sin(3 * u)) * np.exp(-h)
+
+    (x, u), dt = np.random.default_rng(0).uniform(-1, 1, (2, 600, 1)), np.repeat([0.2, 0.4, 0.8], 200)
+    model = don_gym.fit(Transitions(x, u, dt, flow(x, u, dt[:, None])), width=32, depth=3, progress=False)
+    for h in (0.1, 0.3, 0.6):
+        assert np.std(model.step(x, u, h) - flow(x, u, h)) < 0.05 * np.std(flow(x, u, h) - x)

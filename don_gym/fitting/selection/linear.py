@@ -49,7 +49,9 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
         )
 
     staged = replace(still, longest=longest, stages=4 if search.single or longest > 0.1 else 2)
-    terms = 1 if even or not search.single else 5 if len(steps) > 200 else 3
+    # With more terms than the data have lengths of step, the series would be free to swing between those.
+    lengths = 1 if even or not search.single else len(np.unique(np.round(20 * steps / np.ptp(steps))))
+    terms = min(lengths, 5 if len(steps) > 200 else 3)
     direct = replace(still, longest=longest, out=still.out.repeat(terms, axis=0))
     if shape.sensors > 1 or shape.form == "paper" or search.first_order(staged):
         return first(direct)
