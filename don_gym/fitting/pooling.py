@@ -13,8 +13,9 @@ import numpy as np
 from don_gym.data.record import Record, rows_of
 from don_gym.fitting.selection.search import NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import states_at
-from don_gym.fitting.training.estimate import ROUND, Estimate, improve
+from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
 from don_gym.fitting.training.field import mean_field
+from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 
 MOST_FITS, MOST_RIVALS, MOST_UNITS, WORK = 16, 13, 128, 5e9
@@ -62,9 +63,10 @@ def _restarts(search: Search, best: Candidate, lead: Estimate) -> Iterator[Fit]:
     straight = field.wired & (np.arange(field.wired.shape[1]) < len(field.shown))
     assert lead.noise is not None
     first = min(lead.noise.horizon, USUAL)
-    while field.kind == "network":
+    while field.kind == "network" and not field.sparse:
         fresh, work = replace(field, shown=field.shown & False).widened(field.width, 1, search.rng), 0.0
         fit = lead.changed(replace(replace(fresh, wired=straight).imitating(field, x, u), wired=field.wired))
+        fit = aimed(search.at_horizon(fit, 0), record, record.runs, search.rng)
         for horizon, iterations in ((0, 12), (first, 24), (lead.noise.horizon, 6)):
             fit = improve(search.at_horizon(fit, horizon), record, record.runs, iterations, 0.02)
             work += fit.work
@@ -128,9 +130,11 @@ def _consensus(search: Search, committee: list[Fit], starts: list[Fit]) -> Estim
     wider = replace(search.at_horizon(fit, USUAL), caution=0.3)
     if fit.field.kind == "network":
         wider = wider.changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
+        wider = aimed(wider, both, spans, search.rng) if len(spans) else wider
     # Real rows show how hidden states begin, but their noise may drown the rest.
     for rows in (np.vstack([spans - skip, search.record.runs + len(made)]), spans) if len(spans) else ():
-        student = improve(wider, both, rows, search.budget(72), 0.003)
+        affordable = WORK / (np.diff(rows).sum() * cost_per_row(wider.field, both))
+        student = improve(wider, both, rows, search.budget(int(np.clip(affordable, 12, 72))), 0.003)
         tries.append(Fit(replace(student, noise=fit.noise), best))
         if student.work > WORK:
             break

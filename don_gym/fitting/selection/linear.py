@@ -88,7 +88,7 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
 def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
     """A model for each number of hidden states that may pay; then the same with dead time, if that may."""
 
-    large = search.still.free.sum() > 150
+    large = search.still.free.sum() > 80
 
     def ladder(found: list[Candidate]) -> list[Candidate]:
         while len(found) <= most and len(found) < found.index(simplest(found)) + 3:

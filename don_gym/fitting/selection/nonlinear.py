@@ -1,5 +1,6 @@
 """From the best linear model to a network that grows for as long as its held-out error falls."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -54,9 +55,12 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     explained = not search.single and members == 1 and quadratic.error < linear.error / 5
     if explained and better(_scout(search, linear, 8), quadratic, 4 * MARGIN) is quadratic:
         return alone(_polished(search, quadratic))
-    network = _network(search, linear, ladders)
+    sparse = members == 1 and _suits_sparse(search, linear)
+    network = _sparse(replace(search, work=[]), linear) if sparse else _network(search, linear, ladders)
     if linear.score < network.score + NEAR:
         linear = search.at_best_horizon(linear)
+    if sparse:
+        network = better(network, _network(search, linear, ladders, network.score), MARGIN / 2)
     more_states = max(0, len(network.field.scale) - len(linear.field.scale))
     # An ensemble of networks knows better where it is ignorant.
     margin = -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states
@@ -82,7 +86,10 @@ def _room(search: Search, field: Field) -> int:
     return int((most - len(field.out) * f) // ((1 + field.gated) * f + bent))
 
 
-def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -> Candidate:
+def _network(
+    search: Search, start: Candidate, ladders: list[list[Candidate]], rival: float = np.inf
+) -> Candidate:
+    """One whose units read all the features. The search ends early if it lags the score of a ``rival``."""
     n, room = len(start.field.scale), _room(search, replace(start.field, gated=search.single))
     if search.width or search.depth:
         width = search.width or max(8, min(16, room))
@@ -92,41 +99,81 @@ def _network(search: Search, start: Candidate, ladders: list[list[Candidate]]) -
         return _polished(search, _tuned(search, _scout(search, start, width, depth)))
     cramped = _room(search, start.field) < 1.5 * n and search.readings > 20 * MOST_WEIGHTS
     if search.iterations == 0 or room < n or cramped:
-        return _wide(search, start)
-    # What a linear model needs says only roughly how many states a nonlinear one does.
-    width, tried = min(room, max(8, n)), dict[Candidate, Candidate]()
-    for ladder in ladders:
-        waiting, delays = [ladder.index(simplest(ladder, 3 * MARGIN))], ladder[0].delays
-        while waiting:
-            if 0 <= (order := waiting.pop()) < len(ladder) and ladder[order] not in tried:
-                found = _scout(search, _late(search, ladder[order], delays), width)
-                # What a linear model cannot explain blurs its dead times.
-                if (
-                    delays.any()
-                    and order
-                    and not np.array_equal(finer := refined_delays(search, found), delays)
-                ):
-                    found, delays = search.trained(_late(search, found, finer), iterations=18), finer
-                tried[ladder[order]] = found
-                known = [tried[c] for c in ladder if c in tried]
-                if search.may_go_on(0.6):
-                    waiting += [order - 1] * (found is simplest(known)) + [order + 1] * (
-                        found is simplest(known, 0)
-                    )
-    best = simplest(tried.values())
-    start = _late(search, next(linear for linear, found in tried.items() if found is best), best.delays)
+        return _wide(search, start, rival=rival)
+    width = min(room, max(8, n))
+    start, best = _best_order(search, ladders, width)
+    if best.score > rival + NEAR:
+        return best
     if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
         best = better(best, _scout(search, start, width, mirror=True), MARGIN / 2)
     best = _tuned(search, best)
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
     if search.single and search.rows >= 2000 and best.error > 0.03:
-        wide = _wide(search, start, rival=best.score)
+        wide = _wide(search, start, rival=min(best.score, rival))
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
         return better(_grown(search, best, wide.score) if wide.error < 0.7 * best.error else best, wide)
     best = _grown(search, best)
     full = _room(search, best.field) < 1.25 * best.field.width
     unfinished = full and best.error > 0.01 and search.rows >= 2000
-    return better(best, _wide(search, start, rival=best.score)) if unfinished else best
+    return better(best, _wide(search, start, rival=min(best.score, rival))) if unfinished else best
+
+
+def _best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tuple[Candidate, Candidate]:
+    """A linear model and its first network. What the one needs says only roughly what the other does."""
+    tried = dict[Candidate, Candidate]()
+
+    def leader(orders: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
+        # Where a network only does harm, it says nothing about the number of states.
+        standing = {better(linear, tried[linear], 0): linear for linear in orders if linear in tried}
+        return standing[simplest(standing, margin)]
+
+    for ladder in ladders:
+        waiting, delays = [ladder.index(simplest(ladder, 3 * MARGIN))], ladder[0].delays
+        while waiting:
+            if 0 <= (order := waiting.pop()) < len(ladder) and (linear := ladder[order]) not in tried:
+                found = _scout(search, _late(search, linear, delays), width)
+                # What a linear model cannot explain blurs its dead times.
+                finer = refined_delays(search, found) if delays.any() and order else delays
+                if not np.array_equal(finer, delays):
+                    found, delays = search.trained(_late(search, found, finer), iterations=18), finer
+                tried[linear] = found
+                if search.may_go_on(0.6):
+                    waiting += [order - 1] * (linear is leader(ladder))
+                    waiting += [order + 1] * (linear is leader(ladder, 0))
+    linear = leader(tried)
+    return _late(search, linear, tried[linear].delays), tried[linear]
+
+
+def _suits_sparse(search: Search, linear: Candidate) -> bool:
+    """Few states need no such thrift, and many single steps that are far from linear need a deep network."""
+    field, deep = linear.field, search.single and search.rows >= 2000 and linear.error > 0.2
+    affordable = field.free.sum() < 0.7 * MOST_WEIGHTS and search.iterations != 0
+    return len(field.scale) >= 8 and affordable and not (deep or search.width or search.depth)
+
+
+def _sparse(search: Search, linear: Candidate) -> Candidate:
+    """A network whose units each read one or two features and bend a few rates."""
+
+    def grown(estimate: Estimate) -> Estimate:
+        field = replace(estimate.field, sparse=True)
+        return _widened(search, field.width + max(4, len(field.scale)), 1, replace(estimate, field=field))
+
+    def level(candidate: Candidate) -> float:
+        own = candidate.estimates[0].level
+        return np.inf if own is None else float(np.log(own[search.moving]).mean())
+
+    # Rates that are tied save weights, but a rough model would tie the wrong ones.
+    last = simplified(search, linear, rates_only=True) if linear.error < 0.15 else linear
+    found = list[Candidate]()
+    while len(found) < 5:
+        before, last = last, search.trained(last, grown, 18)
+        found.append(last)
+        if not (
+            (last.score < before.score - MARGIN or level(last) < level(before) - 0.25) and search.may_go_on()
+        ):
+            break
+    best = min(found, key=lambda c: c.score)
+    return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
 
 
 def _may_be_odd(search: Search, best: Candidate) -> bool:
@@ -185,10 +232,19 @@ def _tuned(search: Search, best: Candidate) -> Candidate:
     def times(factor: float) -> partial[Estimate]:
         return partial(lambda e: replace(e, caution=e.caution * factor))
 
+    def gated(estimate: Estimate) -> Estimate:
+        field = replace(estimate.field, gated=True)
+        more = 4 * (not search.width and not search.depth and field.width + 4 <= _room(search, field))
+        return (
+            _widened(search, field.width + more, 1, estimate.changed(field))
+            if more
+            else estimate.changed(field)
+        )
+
     best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
     best = search.at_best_horizon(best)
     if search.may_go_on() and not is_wide(replace(best.field, gated=True)):
-        best = better(best, search.trained(best, lambda e: e.changed(replace(e.field, gated=True)), 30))
+        best = better(best, search.trained(best, gated, 30))
     return best
 
 

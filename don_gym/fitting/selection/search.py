@@ -11,6 +11,7 @@ from don_gym.fitting.selection.validation import Fold, free_run_errors, score_of
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import Noise, tracked
+from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 
 MARGIN = 0.04
@@ -155,6 +156,7 @@ class Search:
         for estimate, fold in zip(map(change, start.estimates), self.folds, strict=True):
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, start.record, fold.train, self.single)
+                estimate = aimed(estimate, start.record, spans, self.rng)
                 estimate = improve(estimate, start.record, spans, self.budget(iterations), 0.02)
                 self.work.append(estimate.work)
             elif estimate.field.kind == "network":

@@ -65,7 +65,9 @@ def is_wide(field: Field) -> bool:
 def cost_per_row(field: Field, record: Record) -> float:
     """The multiplications that the derivatives of one row take."""
     n, weights, pieces = len(field.scale), field.flat.size, max(1.0, record.step / field.longest)
-    return pieces * (field.stages * len(field.signs) * (n + 2) * (weights / 2 + 150) + n * n * weights / 8)
+    return pieces * (
+        field.stages * len(field.signs) * (n + 2) * (weights / 2 + 150) + n * n * field.free.sum() / 8
+    )
 
 
 def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.ndarray:
@@ -155,7 +157,9 @@ def improve_wide(
     if estimate.noise is None:
         starts, windows = record.filled[spans[:, 0]], chains(record, spans[:, 0])
     else:
-        length, origins = int(np.clip(1 / record.step, 4, 12)), rows_of(spans)
+        # Where the linear model gained from free runs, so does the network.
+        length = max(int(np.clip(1 / record.step, 4, 12)), 12 * (estimate.noise.horizon > 1))
+        origins = rows_of(spans)
         # From noisy starts, a network would learn to undo the noise as if that were part of the motion.
         likeliest = retuned(field, record, evenly(spans, 1500), estimate.noise._replace(horizon=0.0), 6)
         starts = filtered(field, record, spans, likeliest).states

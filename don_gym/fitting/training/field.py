@@ -38,6 +38,7 @@ class Field:
         longest: the longest step; longer ones are split evenly.
         gated: whether the gates may change. While they stay at 1, the units level off far from the data.
         reach: if not 0, the gates level off at this size. Only the first-order optimiser can train that.
+        sparse: whether the layer's weights that are zero stay so, which lets a large system have many units.
     """
 
     shape: Architecture
@@ -53,6 +54,7 @@ class Field:
     stages: int = 1
     gated: bool = True
     reach: float = 0.0
+    sparse: bool = False
 
     @property
     def width(self) -> int:
@@ -102,6 +104,10 @@ class Field:
         out[:, :f], out[:, f:] = wired[:, :f], wired[:, f:]
         out[:, :f] &= self.signs[-1] < 0 if self.shape.mirror else True
         gate[:], first[:] = self.shown[:, None] & self.gated, self.shown[:, None]
+        if self.sparse:
+            out[:, f:] &= self.out[:, f:] != 0
+            gate &= self.gate != 0
+            first &= self.first != 0
         return free
 
     @cached_property
@@ -192,6 +198,8 @@ class Field:
         gate, first = rng.standard_normal((2, f, width)) * shown[:, None] / np.sqrt(shown.sum())
         gate *= 0.3 * self.gated
         gate[-1], first[-1] = 1.0, 0.7 * rng.standard_normal(width)
+        if self.sparse:
+            gate[:], first[:] = 0.0, 0.0
         gate[:, :kept], first[:, :kept] = self.gate[:, :kept], self.first[:, :kept]
         out = np.pad(self.out[:, : f + kept], ((0, 0), (0, width - kept)))
         deeper = rng.standard_normal((depth - 1, width + 1, width)) / np.sqrt(width + 1)

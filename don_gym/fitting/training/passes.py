@@ -71,26 +71,25 @@ def roll(plan: Plan, rows: tuple[np.ndarray, ...], spans: np.ndarray, starts: np
         (3, outputs),
         (len(plan.trunk),),
     )
-    memory = tuple(map(np.zeros, shapes)), np.zeros((5, n, n)), np.zeros((2, n, len(io.gradient)))
+    last = io.free[-1] if len(io.free) else -1
+    weights = 0 if last < 0 else plan.out.size if last < plan.out.size else sum(w.size for w in plan[:4])
+    memory = tuple(map(np.zeros, shapes)), *map(np.zeros, ((5, n, n), (2, n, len(io.free)), (n, weights)))
     rows = tuple(np.require(array, float, ["C", "W"]) for array in rows)
-    _roll(
-        plan,
-        rows,
-        np.require(spans, np.int64, ["C", "W"]),
-        np.require(starts, float, ["C", "W"]),
-        io,
-        *memory,
-    )
+    spans, starts = np.require(spans, np.int64, ["C", "W"]), np.require(starts, float, ["C", "W"])
+    _roll(plan, rows, spans, starts, io, memory)
     return io
 
 
-def noise_ratios(io: Pass, dt: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """(n + p,), how much process and sensor noise a filter's pass met, over how much it expected.
+def smoothed(io: Pass, dt: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Koopman's disturbance smoother, after a filter's pass over ``spans`` whose rows have the steps ``dt``.
 
-    These are the two halves of the likelihood's derivative, from Koopman's disturbance smoother, so they are
-    1 at its maximum. ``dt`` (T,) are the rows' steps, and ``last`` (T,) marks the end of each window.
+    Returns:
+        (n + p,), how much process and sensor noise the pass met, over how much it expected. These are the two
+        halves of the likelihood's derivative, so they are 1 at its maximum.
+        (T, n), the likelihood's derivative by a push on the state during the step from each row.
     """
-    n = io.states.shape[1]
+    n, last, pulls = io.states.shape[1], np.zeros(len(dt), bool), np.zeros(io.states.shape)
+    last[np.cumsum(np.diff(spans).ravel()) - 1] = True
     sums = np.zeros((2, n + io.weights.shape[1]))
-    _smooth(io, dt, last, np.zeros((4, n, n)), sums)
-    return np.nan_to_num((sums[0] + 1e-300) / (sums[1] + 1e-300), nan=1.0)
+    _smooth(io, dt, last, np.zeros((4, n, n)), sums, pulls)
+    return np.nan_to_num((sums[0] + 1e-300) / (sums[1] + 1e-300), nan=1.0), pulls

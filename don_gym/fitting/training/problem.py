@@ -14,7 +14,7 @@ from scipy.linalg.blas import dsyrk
 
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.passes import Pass, noise_ratios, roll
+from don_gym.fitting.training.passes import Pass, roll, smoothed
 
 JACOBIAN_ENTRIES = 2**23
 """About the most entries of the Jacobian that exist at one time."""
@@ -88,8 +88,6 @@ def starts_of(record: Record, spans: np.ndarray, n: int) -> np.ndarray:
 def retuned(field: Field, record: Record, spans: np.ndarray, noise: Noise, rounds: int) -> Noise:
     """``noise``, moved towards the errors that the field makes."""
     n, rows = len(field.scale), rows_of(spans)
-    last = np.zeros(len(rows), bool)
-    last[np.cumsum(np.diff(spans).ravel()) - 1] = True
     for _ in range(rounds):
         io = filtered(field, record, spans, noise, transitions=not noise.horizon)
         level = np.nan_to_num(
@@ -98,10 +96,32 @@ def retuned(field: Field, record: Record, spans: np.ndarray, noise: Noise, round
         if noise.horizon:
             noise = Noise.over(noise.horizon, noise.sensor * level, n, record.step)
             continue
-        ratios = np.clip(noise_ratios(io, record.dt[rows], last), 0.03, 30)
+        ratios = np.clip(smoothed(io, record.dt[rows], spans)[0], 0.03, 30)
         sensor = np.clip(noise.sensor * ratios[n:], LEAST_VARIANCE, 1.0)
         noise = Noise(np.clip(noise.process * ratios[:n], LEAST_VARIANCE, 1 / record.step), sensor)
     return noise
+
+
+def unexplained(
+    field: Field, record: Record, spans: np.ndarray, noise: Noise | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states (N, n) and inputs (N, m) of the steps in the ``spans``, and what their rates lack (N, n).
+
+    That is in any unit. Without ``noise``, the spans are single steps.
+    """
+    rows = rows_of(spans)
+    if noise is None:
+        states = field.simulate(record, spans, record.filled[spans[:, 0]])
+        pulls = np.roll(record.outputs[rows] - states, -1, axis=0)
+    else:
+        io = filtered(field, record, spans, noise, transitions=True)
+        states, pulls = io.states, smoothed(io, record.dt[rows], spans)[1]
+    at = np.delete(np.arange(len(rows)), np.cumsum(np.diff(spans).ravel()) - 1)
+    return (
+        (states[at] + states[at + (field.stages > 1)]) / 2,
+        record.inputs[rows[at]],
+        np.nan_to_num(pulls[at]),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,8 +226,7 @@ class Problem:
         stride = (
             2 if self._single else int(max(1, min(rows * p // (6 * count), p * count // 300, rows // 600)))
         )
-        gram, gradient = np.zeros((count, count), order="F"), np.zeros(self.free[-1] + 1)
-        gradient = np.zeros(field.out.size if len(gradient) <= field.out.size else field.flat.size)
+        gram, gradient = np.zeros((count, count), order="F"), np.zeros(count)
         ends = np.append(0, np.cumsum(np.diff(self.spans)))
         chunks = np.unique(ends[:-1] * p * count // (stride * JACOBIAN_ENTRIES), return_index=True)[1]
         for first, stop in zip(chunks, [*chunks[1:], len(self.spans)], strict=True):
@@ -218,4 +237,4 @@ class Problem:
         unit = self.field.unit[self.free]
         if whole := len(chunks) == 1 and (self._single or stride == 1):
             jacobian *= unit
-        return gram * unit * unit[:, None], gradient[self.free] * unit, jacobian if whole else None
+        return gram * unit * unit[:, None], gradient * unit, jacobian if whole else None

@@ -101,7 +101,12 @@ class Prior(NamedTuple):
             group[0][:, f:], most[0][:, f:] = group[0][:, f : f + 1], 1.5
             for i, first, low in ((1, 0.3, 1e-3), (2, 1.0, 0.02), (3, field.width**-0.5, 0.02)):
                 spread[i][:], least[i][:], most[i][:] = first, low, 6 * first
-                group[i][:] = group[i][..., :1, :1] if i == 3 else group[i][:, :1]
+            group[3][:], group[1][-1], group[2][-1] = group[3][..., :1, :1], group[1][-1, 0], group[2][-1, 0]
+            # A unit that was picked for being steep may stay so.
+            spread[2][:], most[2][:] = (
+                np.maximum(np.abs(field.first), 0.3),
+                np.maximum(3 * np.abs(field.first), 6),
+            )
             center[1][-1], least[1][-1], least[2][-1] = 1.0, 0.3, 0.7
             if anchored:
                 center[0][:, :f], spread[0][:, :f] = linear, 0.3

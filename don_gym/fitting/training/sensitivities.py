@@ -174,10 +174,8 @@ def _multiply(out: Any, left: Any, right: Any, keep: bool) -> None:
                 _add(out[i], left[i, j], right[j])
 
 
-def roll(
-    plan: Any, rows: Any, spans: Any, starts: Any, io: Any, scratch: Any, squares: Any, wide: Any
-) -> None:
-    (targets, inputs, dt), n, t = rows, starts.shape[1], 0
+def roll(plan: Any, rows: Any, spans: Any, starts: Any, io: Any, memory: Any) -> None:
+    (targets, inputs, dt), (scratch, squares, wide, by_weight), n, t = rows, memory, starts.shape[1], 0
     filtering, columns, p = len(io.process) > 0, wide.shape[2], targets.shape[1]
     x, doubt, spare, whole, part = squares[0, 0], squares[1], squares[2], squares[3], squares[4]
     dx, fresh, derived = wide[0], wide[1], part[: n if filtering or columns else 0]
@@ -208,8 +206,7 @@ def roll(
                 if columns:
                     _add(io.gradient, io.weights[t, i] * io.errors[t, i], dx[i])
                     if (t + 1) % io.stride == 0:
-                        for j in range(len(io.free)):
-                            io.jacobian[t // io.stride * p + i, j] = io.weights[t, i] * dx[i, io.free[j]]
+                        _set(io.jacobian[t // io.stride * p + i], io.weights[t, i], dx[i])
                 if len(io.gains):
                     _set(fresh[0], 1.0, dx[i])
                     for j in range(n):
@@ -221,10 +218,12 @@ def roll(
                 break
             pieces = max(1, int(np.ceil(dt[row] / plan.longest - 1e-9)))
             for piece in range(pieces):
-                _step(plan, x, inputs[row], dt[row] / pieces, scratch, derived, fresh)
+                _step(plan, x, inputs[row], dt[row] / pieces, scratch, derived, by_weight)
                 # The limits act at the end of a step; inside it only a divergence is stopped.
                 limits = plan.limits[int(piece == pieces - 1)]
                 for i in range(n):
+                    for j in range(columns):
+                        fresh[i, j] = by_weight[i, np.uint64(io.free[j])]
                     if not limits[0, i] <= x[i] <= limits[1, i]:
                         x[i] = limits[0, i] if x[i] < limits[0, i] else limits[1, i]
                         _clear(part[i])
@@ -250,7 +249,7 @@ def roll(
                         _set(io.transitions[t - 1, i], 1.0, whole[i])
 
 
-def smooth(io: Any, dt: Any, last: Any, work: Any, sums: Any) -> None:
+def smooth(io: Any, dt: Any, last: Any, work: Any, sums: Any, pulls: Any) -> None:
     n, p = io.states.shape[1], io.weights.shape[1]
     r, moved, info, spare = work[0, 0], work[1, 0], work[2], work[3]
     for t in range(len(dt) - 1, -1, -1):
@@ -262,6 +261,7 @@ def smooth(io: Any, dt: Any, last: Any, work: Any, sums: Any) -> None:
                 sums[0, i] += dt[t] * r[i] ** 2
                 sums[1, i] += dt[t] * info[i, i]
             if not side and not last[t]:
+                _set(pulls[t], 1.0, r)
                 _multiply(spare, info, io.transitions[t], False)
                 _clear(moved)
                 for i in range(n):

@@ -1,0 +1,86 @@
+"""Picks a network's new units by matching pursuit, from many that each read one or two features.
+
+Most of a machine's nonlinearity, such as friction, saturation or a spring, is a function of so few. Random
+units read all the features, and from there an optimiser seldom finds it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from don_gym.data.record import Record, evenly
+from don_gym.fitting.training.estimate import Estimate
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.problem import unexplained
+
+ROWS, SPARSE, DENSE = 3000, 500, 100
+NEXT_TO_NONE = 1e-9
+GENTLE, STEEP = 0.6, 6.0
+CHANCE = 15
+"""A unit must explain as much as so many rows hold, which the best of many does not by luck."""
+
+
+def aimed(estimate: Estimate, record: Record, spans: np.ndarray, rng: np.random.Generator) -> Estimate:
+    """With the units that have no effect yet exchanged for those that best explain its errors."""
+    field, f = estimate.field, len(estimate.field.shown)
+    idle = np.flatnonzero(~field.out[:, f:].any(axis=0))
+    if field.kind != "network" or len(field.deeper) or not len(idle):
+        return estimate
+    spans = spans[:ROWS] if estimate.noise is None else evenly(spans, ROWS)
+    x, u, left = unexplained(field, record, spans, estimate.noise)
+    left = np.clip(left / (left.std(axis=0) + 1e-300), -5, 5) * field.wired[:, -1]
+    choice = _dictionary(field, x, u, rng)
+    picks = _pursued(
+        np.delete(field.basis(x, u), f + idle, axis=1), choice.basis(x, u)[:, f:], left, len(idle)
+    )
+    out, gate, first = (part.copy() for part in field.weights[:3])
+    for unit, (pick, feeds) in zip(idle, picks, strict=False):
+        gate[:, unit], first[:, unit] = choice.gate[:, pick], choice.first[:, pick]
+        out[:, f + unit] = NEXT_TO_NONE * (feeds * field.scale).repeat(field.terms)
+    if field.sparse and picks:
+        spare = idle[len(picks) :]
+        out, gate, first = np.delete(out, f + spare, 1), np.delete(gate, spare, 1), np.delete(first, spare, 1)
+    deeper = np.zeros((0, gate.shape[1] + 1, gate.shape[1]))
+    return estimate.changed(replace(field, out=out, gate=gate, first=first, deeper=deeper))
+
+
+def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> Field:
+    """The field with many random units, most of them sparse and centred on one of the states (N, n)."""
+    used = np.flatnonzero(field.shown[:-1])
+    count = min(40 * len(used), SPARSE * (1 + field.sparse))
+    choice = replace(field, shown=field.shown & False).widened(count + DENSE * (not field.sparse), 1, rng)
+    (gate, first), k = (choice.gate[:, :count], choice.first[:, :count]), np.arange(count)
+    own, other, paired = used[k % len(used)], rng.choice(used, count), rng.random(count) < 0.35
+    slopes = np.exp(rng.uniform(np.log(GENTLE), np.log(STEEP), count))
+    gate[:-1], gate[-1], first[:] = 0.0, 1.0, 0.0
+    first[own, k] = slopes
+    if field.gated:
+        gate[-1], gate[other, k] = np.where(paired, NEXT_TO_NONE, 1), paired
+    else:
+        first[other, k] += paired * slopes * rng.choice([-1, 1], count)
+        first[:, paired] /= 2
+    centers = field.shape.encode(x, u)[rng.integers(len(x), size=count)].T * (rng.random(count) < 0.85)
+    first[-1] = -np.sum(first[:-1] * centers, axis=0)
+    return choice
+
+
+def _pursued(
+    known: np.ndarray, columns: np.ndarray, targets: np.ndarray, most: int
+) -> list[tuple[int, np.ndarray]]:
+    """The ``columns`` that in turn explain most of the ``targets``, beside the ``known`` ones."""
+    directions, sizes, _ = np.linalg.svd(known, full_matrices=False)
+    basis, floor = directions[:, sizes > 1e-9 * sizes[0]], 1e-3 * np.sum(columns**2, axis=0) + 1e-9
+    columns = columns - basis @ (basis.T @ columns)
+    gram, moments, picks = columns.T @ columns, columns.T @ targets, list[tuple[int, np.ndarray]]()
+    # Neighbouring rows of a log err alike. Errors from another time show what luck makes of that.
+    shifted = (columns.T @ np.roll(targets, len(targets) * k // 4, axis=0) for k in (1, 2, 3))
+    luck = np.median([np.max(np.sum(each**2, axis=1) / (np.diag(gram) + floor)) for each in shifted])
+    while len(picks) < most:
+        gains = np.sum(moments**2, axis=1) / (np.diag(gram) + floor)
+        if not gains[best := int(gains.argmax())] > (CHANCE if picks else max(CHANCE, 1.3 * luck)):
+            break
+        own = moments[best] ** 2
+        picks.append((best, own >= max(np.sort(own)[-4:][0], own.max() / 20)))
+        shares = gram[:, best, None] / gram[best, best]
+        moments, gram = moments - shares * moments[best], gram - shares * gram[best]
+    return picks
