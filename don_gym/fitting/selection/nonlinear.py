@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Choice(NamedTuple):
 
 def choose(search: Search, most_hidden: int, members: int) -> Choice:
     ladders = linear_orders(search, most_hidden)
-    linear = simplest(candidate for ladder in ladders for candidate in ladder)
+    linear = simplest(chain(*ladders))
 
     def alone(best: Candidate) -> Choice:
         best = simplified(search, without_creep(search, best))
@@ -56,7 +57,10 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     if explained and better(_scout(search, linear, 8), quadratic, 4 * MARGIN) is quadratic:
         return alone(_polished(search, quadratic))
     sparse = members == 1 and _suits_sparse(search, linear)
-    network = _sparse(replace(search, work=[]), linear) if sparse else _network(search, linear, ladders)
+    if sparse:
+        network = _sparse(replace(search, work=[]), linear)
+    else:
+        network = _network(search, linear, ladders)
     if linear.score < network.score + NEAR:
         linear = search.at_best_horizon(linear)
     if sparse:
@@ -288,7 +292,8 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
     if search.rows < 100 or best.error > 0.7:
         return best
     x, u = search.points(best)
-    found = hints(best.field, x, u, len(search.moving), min(0.3, 20 * best.error + 1e-5))
+    limit = min(0.3, 20 * best.error + 1e-5)
+    found = hints(best.field, x, u, len(search.moving), limit)
 
     def simpler(group: list[Hint], estimate: Estimate) -> Estimate:
         field = estimate.field
@@ -296,11 +301,13 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
             field = hint.applied(field, x, u)
         return estimate.changed(field)
 
-    groups = [[hint for hint in found if hint.rate is not None or not rates_only]]
-    for group in (groups[i] for i in range(5) if i < len(groups) and groups[i]):
+    group = [hint for hint in found if hint.rate is not None or not rates_only]
+    for _ in range(3 * bool(group)):
         trial = search.trained(best, partial(simpler, group), 18)
         if trial.score < best.score + 0.02 + 0.2 * (trial.error < EXACT):
-            best = trial
-        elif len(group) > 1:
-            groups += [group[: len(group) // 2], group[len(group) // 2 :]]
+            return trial
+        if len(group) == 1:
+            break
+        # True hints tend to be far surer than false ones.
+        group = group[: 1 + np.diff(np.log([hint.doubt + limit / 100 for hint in group])).argmax()]
     return best
