@@ -103,7 +103,8 @@ def fields_of(model: Surrogate, shape: Architecture, units: Units, limits: np.nd
     reading[at, np.arange(a.features)] = new.width[at] / old.width
     reading[-1] = np.append((new.center[at] - old.center) / old.width, 1)
     reach = model.recipe["reach"]
-    small, blank = 1 / reach if reach else TINY, replace(blank, reach=reach)
+    small = 1 / reach if reach else TINY
+    blank = replace(blank, reach=reach, sparse=model.recipe.get("sparse", False))
     for member in range(model.members):
 
         def matrix(layer: str, member: int = member) -> np.ndarray:

@@ -71,7 +71,8 @@ def fit_prepared(
         "kind": best.field.kind,
     }
     if search.single:
-        recipe |= {"samples": len(search.record.runs), "searched": searched, "reach": best.field.reach}
+        recipe |= {"samples": len(search.record.runs), "searched": searched}
+        recipe |= {"reach": best.field.reach, "sparse": estimates[0].field.sparse}
     else:
         recipe |= {
             "rows": len(whole),

@@ -18,6 +18,8 @@ MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""
 STATE_COST = 1.5 * MARGIN
 """The share that one more state or dead time must save."""
+EXACT = 1e-6
+"""A relative error that leaves nothing to search for."""
 NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0

@@ -1,9 +1,12 @@
-"""Simpler forms that a fitted field hints at. The search keeps each only if the held-out error agrees."""
+"""Simpler forms that a fitted field hints at, which are kept only if the held-out error agrees."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from don_gym.fitting.selection.search import EXACT, Candidate, Search
+from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 
 
@@ -58,6 +61,32 @@ def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float) -> l
             change = np.sqrt(np.mean((field.basis(shuffled, u) @ field.out.T - rates) ** 2, axis=0))
             found.append(Hint(2 * np.max(change.reshape(a.states, -1).max(axis=1) / sizes), j))
     return sorted((hint for hint in found if hint.doubt < limit), key=lambda hint: hint.doubt)
+
+
+def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Candidate:
+    """With each hinted-at structure that costs nothing on held-out data."""
+    if search.rows < 100 or best.error > 0.7:
+        return best
+    x, u = search.points(best)
+    limit = min(0.3, 20 * best.error + 1e-5)
+    found = hints(best.field, x, u, len(search.moving), limit)
+
+    def simpler(group: list[Hint], estimate: Estimate) -> Estimate:
+        field = estimate.field
+        for hint in group:
+            field = hint.applied(field, x, u)
+        return estimate.changed(field)
+
+    group = [hint for hint in found if hint.rate is not None or not rates_only]
+    for _ in range(3 * bool(group)):
+        trial = search.trained(best, partial(simpler, group), 18)
+        if trial.score < best.score + 0.02 + 0.2 * (trial.error < EXACT):
+            return trial
+        if len(group) == 1:
+            break
+        # True hints tend to be far surer than false ones.
+        group = group[: 1 + np.diff(np.log([hint.doubt + limit / 100 for hint in group])).argmax()]
+    return best
 
 
 def rate_pairs(field: Field) -> list[tuple[int, int]]:

@@ -14,14 +14,20 @@ from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import unexplained
 
 ROWS, SPARSE, DENSE = 3000, 500, 100
+"""The most rows to judge on, and how many units of each kind to choose from."""
 NEXT_TO_NONE = 1e-9
+"""A weight that has no effect yet, but that a sparse network may change."""
 GENTLE, STEEP = 0.6, 6.0
+"""The range of the sparse units' slopes."""
 CHANCE = 15
 """A unit must explain as much as so many rows hold, which the best of many does not by luck."""
 
 
 def aimed(estimate: Estimate, record: Record, spans: np.ndarray, rng: np.random.Generator) -> Estimate:
-    """With the units that have no effect yet exchanged for those that best explain its errors."""
+    """With the units that have no effect yet exchanged for those that best explain its errors.
+
+    Where too few explain anything, the random ones stay. A sparse network drops them.
+    """
     field, f = estimate.field, len(estimate.field.shown)
     idle = np.flatnonzero(~field.out[:, f:].any(axis=0))
     if field.kind != "network" or len(field.deeper) or not len(idle):
@@ -67,7 +73,10 @@ def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Gener
 def _pursued(
     known: np.ndarray, columns: np.ndarray, targets: np.ndarray, most: int
 ) -> list[tuple[int, np.ndarray]]:
-    """The ``columns`` that in turn explain most of the ``targets``, beside the ``known`` ones."""
+    """The ``columns`` that in turn explain most of the ``targets``, beside the ``known`` ones.
+
+    Each comes with a mask of the few targets that it serves best.
+    """
     directions, sizes, _ = np.linalg.svd(known, full_matrices=False)
     basis, floor = directions[:, sizes > 1e-9 * sizes[0]], 1e-3 * np.sum(columns**2, axis=0) + 1e-9
     columns = columns - basis @ (basis.T @ columns)

@@ -1,0 +1,232 @@
+"""From a linear model to a network that grows for as long as its held-out error falls."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from don_gym.fitting.selection.linear import linear_model, refined_delays
+from don_gym.fitting.selection.search import (
+    EXACT,
+    ITERATIONS,
+    MARGIN,
+    NEAR,
+    STATE_COST,
+    Candidate,
+    Search,
+    better,
+    simplest,
+)
+from don_gym.fitting.selection.structure import simplified
+from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
+from don_gym.fitting.training.field import Field
+
+REACH = 2.0
+"""Of a wide network's gates. Linear ones would multiply up through its layers, and explode off the data."""
+CAUTION = 1.0
+"""With which a log's network starts."""
+
+
+def _room(search: Search, field: Field) -> int:
+    """The most units in one layer that the second-order optimiser can afford."""
+    f, most = len(field.shown), MOST_WEIGHTS * (1 if search.single else 0.7)
+    bent = field.wired[:, -1].sum() * field.terms
+    return int((most - len(field.out) * f) // ((1 + field.gated) * f + bent))
+
+
+def dense_network(
+    search: Search, start: Candidate, ladders: list[list[Candidate]], rival: float = np.inf
+) -> Candidate:
+    """One whose units read all the features. The search ends early if it lags the score of a ``rival``."""
+    n, room = len(start.field.scale), _room(search, replace(start.field, gated=search.single))
+    if search.width or search.depth:
+        width = search.width or max(8, min(16, room))
+        depth = search.depth or (1 if width <= room else 3)
+        if search.first_order(start.field.widened(width, depth, search.rng)):
+            return _wide(search, start, width, depth)
+        return polished(search, _tuned(search, scout(search, start, width, depth)))
+    cramped = _room(search, start.field) < 1.5 * n and search.readings > 20 * MOST_WEIGHTS
+    if search.iterations == 0 or room < n or cramped:
+        return _wide(search, start, rival=rival)
+    width = min(room, max(8, n))
+    start, best = _best_order(search, ladders, width)
+    if best.score > rival + NEAR:
+        return best
+    if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
+        best = better(best, scout(search, start, width, mirror=True), MARGIN / 2)
+    best = _tuned(search, best)
+    # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
+    if search.single and search.rows >= 2000 and best.error > 0.03:
+        wide = _wide(search, start, rival=min(best.score, rival))
+        # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
+        return better(_grown(search, best, wide.score) if wide.error < 0.7 * best.error else best, wide)
+    best = _grown(search, best)
+    full = _room(search, best.field) < 1.25 * best.field.width
+    unfinished = full and best.error > 0.01 and search.rows >= 2000
+    return better(best, _wide(search, start, rival=min(best.score, rival))) if unfinished else best
+
+
+def _best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tuple[Candidate, Candidate]:
+    """A linear model and its first network. What the one needs says only roughly what the other does."""
+    tried = dict[Candidate, Candidate]()
+
+    def leader(orders: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
+        # Where a network only does harm, it says nothing about the number of states.
+        standing = {better(linear, tried[linear], 0): linear for linear in orders if linear in tried}
+        return standing[simplest(standing, margin)]
+
+    for ladder in ladders:
+        waiting, delays = [ladder.index(simplest(ladder, 3 * MARGIN))], ladder[0].delays
+        while waiting:
+            if 0 <= (order := waiting.pop()) < len(ladder) and (linear := ladder[order]) not in tried:
+                found = scout(search, _late(search, linear, delays), width)
+                # What a linear model cannot explain blurs its dead times.
+                finer = refined_delays(search, found) if delays.any() and order else delays
+                if not np.array_equal(finer, delays):
+                    found, delays = search.trained(_late(search, found, finer), iterations=18), finer
+                tried[linear] = found
+                if search.may_go_on(0.6):
+                    waiting += [order - 1] * (linear is leader(ladder))
+                    waiting += [order + 1] * (linear is leader(ladder, 0))
+    linear = leader(tried)
+    return _late(search, linear, tried[linear].delays), tried[linear]
+
+
+def suits_sparse(search: Search, linear: Candidate) -> bool:
+    """Few states need no such thrift, and many single steps that are far from linear need a deep network."""
+    field, deep = linear.field, search.single and search.rows >= 2000 and linear.error > 0.2
+    affordable = field.free.sum() < 0.7 * MOST_WEIGHTS and search.iterations != 0
+    return len(field.scale) >= 8 and affordable and not (deep or search.width or search.depth)
+
+
+def sparse_network(search: Search, linear: Candidate) -> Candidate:
+    """A network whose units each read one or two features and bend a few rates."""
+
+    def grown(estimate: Estimate) -> Estimate:
+        field = replace(estimate.field, sparse=True)
+        return _widened(search, field.width + max(4, len(field.scale)), 1, replace(estimate, field=field))
+
+    def level(candidate: Candidate) -> float:
+        own = candidate.estimates[0].level
+        return np.inf if own is None else float(np.log(own[search.moving]).mean())
+
+    # Rates that are tied save weights, but a rough model would tie the wrong ones.
+    last = simplified(search, linear, rates_only=True) if linear.error < 0.15 else linear
+    found = list[Candidate]()
+    while len(found) < 5:
+        before, last = last, search.trained(last, grown, 18)
+        found.append(last)
+        if not (
+            (last.score < before.score - MARGIN or level(last) < level(before) - 0.25) and search.may_go_on()
+        ):
+            break
+    best = min(found, key=lambda c: c.score)
+    return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
+
+
+def _may_be_odd(search: Search, best: Candidate) -> bool:
+    """Whether negating the state and the input roughly negates the rates, so that a mirror is worth a try."""
+    field, p = best.field, len(search.moving)
+    if not search.symmetric or field.shape.mirror or field.shape.form != "increment":
+        return False
+    x, u = search.points(best)
+    own, mirrored = (field.basis(sign * x, sign * u) @ field.out[: p * field.terms].T for sign in (1, -1))
+    # A log seldom visits both sides, so its network says less about the other.
+    return bool(np.sum((own + mirrored) ** 2) < (0.1 if search.single else 0.4) * np.sum(own**2))
+
+
+def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
+    """Twice as wide, for as long as that pays and the second-order optimiser can afford it.
+
+    It gives up once two more such gains would not reach the score of a ``rival``.
+    """
+    while best.error > 10 * EXACT and search.may_go_on(0.35 if search.single else 1):
+        width = min(2 * best.field.width, _room(search, best.field))
+        if not 1.25 <= width / best.field.width <= search.readings / 2 / best.field.free.sum():
+            break
+        wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
+        before, best = best, better(best, wider)
+        gain = before.score - best.score
+        if gain < (2 * MARGIN if best.error > 1e-3 else 0.5) or best.score - 2 * gain > rival:
+            break
+    return polished(search, best)
+
+
+def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate:
+    return replace(candidate, record=search.record.delayed(delays), delays=delays)
+
+
+def _widened(search: Search, width: int, depth: int, estimate: Estimate) -> Estimate:
+    return estimate.changed(estimate.field.widened(width, depth, search.rng))
+
+
+def scout(search: Search, linear: Candidate, width: int, depth: int = 1, mirror: bool = False) -> Candidate:
+    """A first network. A log's has plain units, which level off where an agent leaves the data."""
+
+    def grown(estimate: Estimate) -> Estimate:
+        shape = replace(estimate.field.shape, mirror=mirror or estimate.field.shape.mirror)
+        field = replace(estimate.field, shape=shape, gated=search.single)
+        caution = estimate.caution if search.single else CAUTION
+        return _widened(search, width, depth, replace(estimate, field=field, caution=caution))
+
+    return search.begun(linear, grown, ITERATIONS)
+
+
+def _tuned(search: Search, best: Candidate) -> Candidate:
+    """Nobody knows how far a log can be trusted, or what it takes to fit it, so the held-out rows say."""
+    if search.single:
+        return simplified(search, best)
+
+    def times(factor: float) -> partial[Estimate]:
+        return partial(lambda e: replace(e, caution=e.caution * factor))
+
+    def gated(estimate: Estimate) -> Estimate:
+        field = replace(estimate.field, gated=True)
+        more = 4 * (not search.width and not search.depth and field.width + 4 <= _room(search, field))
+        return (
+            _widened(search, field.width + more, 1, estimate.changed(field))
+            if more
+            else estimate.changed(field)
+        )
+
+    best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
+    best = search.at_best_horizon(best)
+    if search.may_go_on() and not is_wide(replace(best.field, gated=True)):
+        best = better(best, search.trained(best, gated, 30))
+    return best
+
+
+def polished(search: Search, best: Candidate) -> Candidate:
+    """Exact data reward many more iterations than it takes to choose a size."""
+    for _ in range(4 * (search.iterations is None and best.error < (0.01 if search.single else 0.003))):
+        before, best = best, better(best, search.trained(best), 0)
+        if best.score > before.score - 0.15 or best.error < EXACT / 1000 or not search.may_go_on(0.7):
+            break
+    return best
+
+
+def _wide(
+    search: Search, linear: Candidate, width: int = 0, depth: int = 0, rival: float = np.inf
+) -> Candidate:
+    """A network for the first-order optimiser, trained three times as long for as long as that pays.
+
+    It gives up early if it lags the score of a ``rival``.
+    """
+    n = len(linear.field.scale)
+    size = int(np.clip(2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n))), 32, 256))
+    width, depth = width or (size if search.single else max(32, size // 2)), depth or 2 + search.single
+    if not search.single:
+        linear = simplified(search, linear, rates_only=True)
+    elif linear.field.longest < search.record.dt.max() or search.record.step > 0.2:
+        linear = linear_model(replace(search, iterations=0))
+    best = search.trained(
+        linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH)))
+    )
+    for iterations in (200, 600, 1800):
+        if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
+            break
+        before, best = best, better(best, search.trained(best, iterations=iterations), 0)
+        if best.score > min(before.score - 0.02, rival):
+            break
+    return simplified(search, best)
