@@ -38,7 +38,7 @@ def _room(search: Search, field: Field) -> int:
 def dense_network(
     search: Search, start: Candidate, ladders: list[list[Candidate]], rival: float = np.inf
 ) -> Candidate:
-    """One whose units read all the features. The search ends early if it lags the score of a ``rival``."""
+    """One whose units read all the features. The search ends early if it lags a ``rival``'s score."""
     n, room = len(start.field.scale), _room(search, replace(start.field, gated=search.single))
     if search.width or search.depth:
         width = search.width or max(8, min(16, room))
@@ -51,7 +51,8 @@ def dense_network(
         return _wide(search, start, rival=rival)
     width = min(room, max(8, n))
     start, best = _best_order(search, ladders, width)
-    if best.score > rival + NEAR:
+    # Tuning can make up for a long lag, which is worth a try where it is cheap.
+    if best.score > rival + NEAR * (1 + search.may_go_on(0.1)):
         return best
     if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
         best = better(best, scout(search, start, width, mirror=True), MARGIN / 2)
@@ -101,7 +102,7 @@ def suits_sparse(search: Search, linear: Candidate) -> bool:
 
 
 def sparse_network(search: Search, linear: Candidate) -> Candidate:
-    """A network whose units each read one or two features and bend a few rates."""
+    """A network whose units each read one or two features and bend only some rates."""
 
     def grown(estimate: Estimate) -> Estimate:
         field = replace(estimate.field, sparse=True)
@@ -139,7 +140,7 @@ def _may_be_odd(search: Search, best: Candidate) -> bool:
 def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
     """Twice as wide, for as long as that pays and the second-order optimiser can afford it.
 
-    It gives up once two more such gains would not reach the score of a ``rival``.
+    It gives up once two more such gains, or the one that has room, would not reach the score of a ``rival``.
     """
     while best.error > 10 * EXACT and search.may_go_on(0.35 if search.single else 1):
         width = min(2 * best.field.width, _room(search, best.field))
@@ -147,8 +148,8 @@ def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
         before, best = best, better(best, wider)
-        gain = before.score - best.score
-        if gain < (2 * MARGIN if best.error > 1e-3 else 0.5) or best.score - 2 * gain > rival:
+        gain, left = before.score - best.score, 1 + (_room(search, best.field) >= 4 * width)
+        if gain < (2 * MARGIN if best.error > 1e-3 else 0.5) or best.score - left * gain > rival:
             break
     return polished(search, best)
 

@@ -68,7 +68,7 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
     if search.rows < 100 or best.error > 0.7:
         return best
     x, u = search.points(best)
-    limit = min(0.3, 20 * best.error + 1e-5)
+    limit = min(0.3, (6 if search.single else 20) * best.error + 1e-5)
     found = hints(best.field, x, u, len(search.moving), limit)
 
     def simpler(group: list[Hint], estimate: Estimate) -> Estimate:

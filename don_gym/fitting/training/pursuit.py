@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.data.record import Record, evenly
-from don_gym.fitting.training.estimate import Estimate
+from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import unexplained
 
@@ -39,11 +39,14 @@ def aimed(estimate: Estimate, record: Record, spans: np.ndarray, rng: np.random.
     picks = _pursued(
         np.delete(field.basis(x, u), f + idle, axis=1), choice.basis(x, u)[:, f:], left, len(idle)
     )
+    if field.sparse:
+        weights = field.free.sum() + np.cumsum([4 + feeds.sum() * field.terms for _, feeds in picks])
+        picks = picks[: np.sum(weights <= MOST_WEIGHTS)]
     out, gate, first = (part.copy() for part in field.weights[:3])
     for unit, (pick, feeds) in zip(idle, picks, strict=False):
         gate[:, unit], first[:, unit] = choice.gate[:, pick], choice.first[:, pick]
         out[:, f + unit] = NEXT_TO_NONE * (feeds * field.scale).repeat(field.terms)
-    if field.sparse and picks:
+    if field.sparse and (picks or len(idle) < field.width):
         spare = idle[len(picks) :]
         out, gate, first = np.delete(out, f + spare, 1), np.delete(gate, spare, 1), np.delete(first, spare, 1)
     deeper = np.zeros((0, gate.shape[1] + 1, gate.shape[1]))
@@ -75,7 +78,7 @@ def _pursued(
 ) -> list[tuple[int, np.ndarray]]:
     """The ``columns`` that in turn explain most of the ``targets``, beside the ``known`` ones.
 
-    Each comes with a mask of the few targets that it serves best.
+    Each comes with a mask of the targets that it serves.
     """
     directions, sizes, _ = np.linalg.svd(known, full_matrices=False)
     basis, floor = directions[:, sizes > 1e-9 * sizes[0]], 1e-3 * np.sum(columns**2, axis=0) + 1e-9
@@ -88,8 +91,8 @@ def _pursued(
         gains = np.sum(moments**2, axis=1) / (np.diag(gram) + floor)
         if not gains[best := int(gains.argmax())] > (CHANCE if picks else max(CHANCE, 1.3 * luck)):
             break
-        own = moments[best] ** 2
-        picks.append((best, own >= max(np.sort(own)[-4:][0], own.max() / 20)))
+        own = moments[best] ** 2 / gram[best, best]
+        picks.append((best, own >= max(min(CHANCE / 2, own.max()), own.max() / 50)))
         shares = gram[:, best, None] / gram[best, best]
         moments, gram = moments - shares * moments[best], gram - shares * gram[best]
     return picks
