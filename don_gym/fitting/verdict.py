@@ -162,7 +162,7 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
         history=int(np.clip(0.4 / search.record.step, 20, 200)),
         folds=search.folds[:1],
         iterations=search.budget(12),
-        work=[0.39 * WORK],
+        work=[0.39 * WORK],  # leaves a large system one hidden state to try
         tried=[],
     )
     orders = [candidate for ladder in linear_orders(allowed, 2) for candidate in ladder]

@@ -11,7 +11,7 @@ from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import empty_field
-from don_gym.fitting.training.problem import Noise, filtered, unexplained
+from don_gym.fitting.training.problem import Noise, Problem, filtered, unexplained
 from don_gym.fitting.training.pursuit import aimed
 
 
@@ -74,3 +74,12 @@ def test_a_large_system_with_friction_is_learned_from_few_noisy_steps_and_can_tr
     errors = [np.std(model.step(*fresh) - exact) for model in (first, second)]
     assert errors[1] < errors[0] < 0.001  # half the noise
     assert second.recipe["searched"] == 300
+
+
+def test_a_sparse_networks_weight_stays_free_when_it_passes_through_zero():
+    rng, dense = np.random.default_rng(0), euler_field(2, 0.1)
+    dense = dense.widened(3, 1, rng)
+    field = replace(dense, out=dense.out + 1, sparse=True)
+    record = Record(rng.normal(size=(4, 2)), np.ones((4, 1)), np.tile([0.1, 0], 2))
+    problem = Problem.of_steps(field, record, record.runs)
+    np.testing.assert_array_equal(problem.at(0 * problem.flat).free, field.free)

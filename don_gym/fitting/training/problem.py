@@ -200,7 +200,8 @@ class Problem:
 
     def at(self, flat: np.ndarray) -> Field:
         weights = self.field.flat.copy()
-        weights[self.free] = flat * self.field.unit[self.free]
+        # A sparse network would lose a free weight that landed on zero.
+        weights[self.free] = flat * self.field.unit[self.free] + 1e-100 * self.field.sparse
         return self.field.with_flat(weights).with_plan_of(self.field)
 
     def _roll(self, field: Field, windows: slice, rows: slice, **derivatives: np.ndarray | int) -> Pass:

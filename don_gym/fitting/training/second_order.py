@@ -75,8 +75,8 @@ class Prior(NamedTuple):
 
     Attributes:
         center, spread: of a Gaussian.
-        group: weights share their spread if they read one feature, or if they bend one rate. Each linear
-            weight has its own, which prunes those that the data do not call for.
+        group: the units' weights share their spread if they bend one rate, and so do their biases. A weight
+            on a feature has its own, which prunes those that the data do not call for.
         least, most: bounds on the spread. Caution divides the upper one.
         settled: how many of the weights the data determine.
     """
@@ -103,10 +103,8 @@ class Prior(NamedTuple):
                 spread[i][:], least[i][:], most[i][:] = first, low, 6 * first
             group[3][:], group[1][-1], group[2][-1] = group[3][..., :1, :1], group[1][-1, 0], group[2][-1, 0]
             # A unit that was picked for being steep may stay so.
-            spread[2][:], most[2][:] = (
-                np.maximum(np.abs(field.first), 0.3),
-                np.maximum(3 * np.abs(field.first), 6),
-            )
+            slopes = np.abs(field.first)
+            spread[2][:], most[2][:] = np.maximum(slopes, 0.3), np.maximum(most[2], 3 * slopes)
             center[1][-1], least[1][-1], least[2][-1] = 1.0, 0.3, 0.7
             if anchored:
                 center[0][:, :f], spread[0][:, :f] = linear, 0.3
