@@ -61,7 +61,12 @@ def dense_network(
     if search.single and search.rows >= 2000 and best.error > 0.03:
         wide = _wide(search, start, rival=min(best.score, rival))
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
-        return better(_grown(search, best, wide.score) if wide.error < 0.7 * best.error else best, wide)
+        if wide.error >= 0.7 * best.error:
+            return better(best, wide)
+        # Where rare events make up the error, few are held out, and a small network's slight lead is luck.
+        rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
+        margin = -4 * MARGIN if rare else MARGIN
+        return better(_grown(search, best, wide.score + min(margin, 0)), wide, margin)
     best = _grown(search, best)
     full = _room(search, best.field) < 1.25 * best.field.width
     unfinished = full and best.error > 0.01 and search.rows >= 2000
