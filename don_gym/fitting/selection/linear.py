@@ -67,7 +67,7 @@ def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float
     for horizon in horizons:
         estimate = improve(search.at_horizon(estimate, horizon), record, spans, search.budget(13), 0.02)
         search.work.append(estimate.work)
-    return np.inf if estimate.level is None else float(np.log(estimate.level[search.moving]).mean()), estimate
+    return search.misfit(estimate), estimate
 
 
 def one_more_state(search: Search, last: Candidate) -> Candidate:

@@ -111,11 +111,7 @@ def sparse_network(search: Search, linear: Candidate) -> Candidate:
 
     def grown(estimate: Estimate) -> Estimate:
         field = replace(estimate.field, sparse=True)
-        return _widened(search, field.width + max(4, len(field.scale)), 1, replace(estimate, field=field))
-
-    def level(candidate: Candidate) -> float:
-        own = candidate.estimates[0].level
-        return np.inf if own is None else float(np.log(own[search.moving]).mean())
+        return _widened(search, field.width + len(field.scale), 1, replace(estimate, field=field))
 
     # Rates that are tied save weights, but a rough model would tie the wrong ones.
     last = simplified(search, linear, rates_only=True) if linear.error < 0.15 else linear
@@ -123,9 +119,8 @@ def sparse_network(search: Search, linear: Candidate) -> Candidate:
     while len(found) < 5:
         before, last = last, search.trained(last, grown, 18)
         found.append(last)
-        if not (
-            (last.score < before.score - MARGIN or level(last) < level(before) - 0.25) and search.may_go_on()
-        ):
+        closer = search.misfit(last.estimates[0]) < search.misfit(before.estimates[0]) - 0.25
+        if not ((closer or last.score < before.score - MARGIN) and search.may_go_on()):
             break
     best = min(found, key=lambda c: c.score)
     return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
@@ -188,13 +183,11 @@ def _tuned(search: Search, best: Candidate) -> Candidate:
         return partial(lambda e: replace(e, caution=e.caution * factor))
 
     def gated(estimate: Estimate) -> Estimate:
-        field = replace(estimate.field, gated=True)
-        more = 4 * (not search.width and not search.depth and field.width + 4 <= _room(search, field))
-        return (
-            _widened(search, field.width + more, 1, estimate.changed(field))
-            if more
-            else estimate.changed(field)
-        )
+        estimate = estimate.changed(replace(estimate.field, gated=True))
+        width = estimate.field.width + 4
+        if search.width or search.depth or width > _room(search, estimate.field):
+            return estimate
+        return _widened(search, width, 1, estimate)
 
     best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
     best = search.at_best_horizon(best)

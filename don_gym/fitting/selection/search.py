@@ -123,6 +123,10 @@ class Search:
     def first_order(self, field: Field) -> bool:
         return is_wide(field) or self.iterations == 0
 
+    def misfit(self, estimate: Estimate) -> float:
+        """The mean logarithm of its errors on the rows that it was fitted to."""
+        return np.inf if estimate.level is None else float(np.log(estimate.level[self.moving]).mean())
+
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
         field = estimates[0].field
         unit = self.still.scale * record.step if self.single and field.shape.form == "increment" else 1.0
