@@ -20,17 +20,19 @@ _FUSE = ("contract",)  # multiply-adds may fuse; nothing else is reordered
 
 
 class Lanes(types.Type):
-    """The Numba type of ``LANES`` floats or truth values."""
+    """The Numba type of ``LANES`` floats or truth values. Any other ``count`` has arithmetic alone."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
+        )
 
 
 _MASK = Lanes(types.boolean)
@@ -47,7 +49,7 @@ def _spread(context: Any, builder: Any, value: Any, source: Any, target: Lanes) 
         return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
     index = ir.IntType(32)
     first = builder.insert_element(vector(None), context.cast(builder, value, source, target.dtype), index(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, target.count)(None))
 
 
 def _common(*kinds: Any) -> Lanes | None:
@@ -81,7 +83,8 @@ def _llvm(name: str) -> Callable[..., Any]:
         bits = 64 if isinstance(a.type.element, ir.DoubleType) else 32
         declared = ir.FunctionType(a.type, [a.type])
         return builder.call(
-            cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.v{LANES}f{bits}"), [a]
+            cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.v{a.type.count}f{bits}"),
+            [a],
         )
 
     return emit

@@ -115,7 +115,7 @@ def improve(
                 if np.ptp(steps) > 0.3 * record.step and noise is None
                 else max(0.5, 1e-3 * pace / level.max())
             )
-            if np.sum((problem.errors_of(fine) - errors) ** 2) > allowed**2 * np.sum(errors**2):
+            if np.sum((problem.errors_of(fine.plan) - errors) ** 2) > allowed**2 * np.sum(errors**2):
                 problem, field, errors = replace(problem, field=fine), fine, np.full(1, np.inf)
         if settle and not done and estimate.prior is None:
             curvature = problem.linearise(flat)[0]

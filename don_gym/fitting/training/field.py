@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from types import ModuleType
 from typing import Any
 
@@ -88,8 +89,8 @@ class Field:
 
     def parts(self, flat: np.ndarray) -> list[np.ndarray]:
         """Views of ``flat`` that are shaped like the weights."""
-        pieces = np.split(flat, np.cumsum([part.size for part in self.weights[:-1]]))
-        return [piece.reshape(part.shape) for piece, part in zip(pieces, self.weights, strict=True)]
+        pairs = zip(self.weights, accumulate(part.size for part in self.weights), strict=True)
+        return [flat[end - part.size : end].reshape(part.shape) for part, end in pairs]
 
     def with_flat(self, flat: np.ndarray) -> "Field":
         out, gate, first, deeper = self.parts(flat)
@@ -136,12 +137,8 @@ class Field:
         a = self.shape
         far = np.outer([-FAR, FAR], [FAR if i in (*a.angles, *a.ignore) else 1 for i in range(a.states)])
         limits = np.array([far, np.where(np.isfinite(self.limits), self.limits, far)])
-        out, gate, first, deeper = (np.ascontiguousarray(part, float) for part in self.weights)
         return Plan(
-            out,
-            gate,
-            first,
-            deeper,
+            *self._packed(self.flat),
             periodic=np.array(a.periodic, np.int64),
             plain=np.array(a.plain, np.int64),
             signs=self.signs,
@@ -151,12 +148,19 @@ class Field:
             reach=float(self.reach),
             longest=float(self.longest),
             increment=int(a.form == "increment"),
+            gated=int(self.gated or self.gate[:-1].any()),
         )
 
-    def with_plan_of(self, other: "Field") -> "Field":
-        """Share all of another field's plan but its weights, which spares an optimiser most of the set-up."""
-        vars(self)["plan"] = Plan._make((*self.weights, *other.plan[4:]))
-        return self
+    def plan_at(self, flat: np.ndarray) -> Plan:
+        """With other weights, which spares an optimiser most of the set-up."""
+        return Plan._make((*self._packed(flat), *self.plan[4:]))
+
+    def _packed(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        out = flat[: self.out.size].reshape(self.out.shape).T
+        turned, gate, first, deeper = self.parts(
+            np.concatenate([out, flat[out.size :], [0.0] * 3], axis=None)
+        )
+        return turned.reshape(out.shape), gate, first, deeper
 
     def columns(self, state: int) -> list[int]:
         """Where a state is among the features."""
@@ -189,7 +193,7 @@ class Field:
         """The states (T, n) over the ``spans`` (k, 2), end to end, running free from ``starts`` (k, n)."""
         states, nothing = np.empty((np.diff(spans).sum(), starts.shape[1])), np.empty((0, 0))
         io = Pass(nothing, nothing, np.empty((0, 0, 0)), states)
-        return roll(self.plan, (record.outputs, record.inputs, record.dt), spans, starts, io).states
+        return roll(self.plan, record, spans, starts, io).states
 
     def widened(self, width: int, depth: int, rng: np.random.Generator) -> "Field":
         """With new random units, as yet without effect. A network of one layer keeps its old ones."""

@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from don_gym.compute.native import Kernel
+from don_gym.data.record import Record
 
-FAST = {"reassoc", "contract", "arcp"}
 FAR = 1e3
 """A rollout that diverges stops here, in units of the data's spread."""
 _roll, _smooth = (
-    Kernel(f"don_gym.fitting.training.sensitivities:{name}", "passes", fastmath=FAST)
-    for name in ("roll", "smooth")
+    Kernel(f"don_gym.fitting.training.sensitivities:{name}", unroll=False) for name in ("roll", "smooth")
 )
 
 
 class Plan(NamedTuple):
-    """A field as the kernels take it; see ``Field`` for its weights."""
+    """A field as the kernels take it; see ``Field`` for its weights, of which ``out`` is transposed.
+
+    The kernels read up to three numbers past each of those.
+    """
 
     out: np.ndarray
     gate: np.ndarray
@@ -32,6 +34,7 @@ class Plan(NamedTuple):
     reach: float
     longest: float
     increment: int
+    gated: int
 
 
 class Pass(NamedTuple):
@@ -44,7 +47,8 @@ class Pass(NamedTuple):
         process, sensor: (n,) and (p,), variances from which to compute the gains and the weights.
         ceiling: on an output's variance, over its sensor's.
         transitions: (T, n, n), the Jacobian of the step from each row.
-        gradient, jacobian: Jᵀ·errors, and every ``stride``-th row's part of J, by the ``free`` weights.
+        places: (W, 2), of the weights to derive by; see ``places_of``.
+        gradient, jacobian: Jᵀ·errors, and every ``stride``-th row's part of Jᵀ with three spare columns.
     """
 
     weights: np.ndarray
@@ -55,28 +59,66 @@ class Pass(NamedTuple):
     sensor: np.ndarray = np.empty(0)
     ceiling: float = 1e300
     transitions: np.ndarray = np.empty((0, 0, 0))
-    free: np.ndarray = np.empty(0, np.int64)
+    places: np.ndarray = np.empty((0, 2), np.int64)
     gradient: np.ndarray = np.empty(0)
     jacobian: np.ndarray = np.empty((0, 0))
     stride: int = 1
 
 
-def roll(plan: Plan, rows: tuple[np.ndarray, ...], spans: np.ndarray, starts: np.ndarray, io: Pass) -> Pass:
-    """Fill ``io`` along ``spans`` (k, 2) of the ``rows`` (outputs, inputs, dt), from ``starts`` (k, n)."""
-    n, (outputs, seen), evaluations = starts.shape[1], plan.out.shape, len(plan.nodes) * len(plan.signs)
-    shapes = (
-        (evaluations, 4 + 2 * len(plan.deeper), seen),
-        (3, seen),
-        (4, outputs),
-        (3, outputs),
-        (len(plan.trunk),),
+class _Memory(NamedTuple):
+    """The kernels' work space. The first three have an entry for each copy of the field at each stage."""
+
+    tapes: np.ndarray
+    slopes: np.ndarray
+    by_sums: np.ndarray
+    by_unit: np.ndarray
+    by_feature: np.ndarray
+    later: np.ndarray
+    errors: np.ndarray
+    squares: np.ndarray
+    vectors: np.ndarray
+    by_weights: np.ndarray
+    tau: np.ndarray
+
+
+def _padded(length: int) -> int:
+    return -(-length // 4) * 4
+
+
+def _strides(plan: Plan) -> tuple[int, int]:
+    """The length of a tape's rows, and the most sums in a layer."""
+    return _padded(len(plan.out) + 3), max(plan.out.shape[1], plan.gate.shape[1])
+
+
+def places_of(plan: Plan) -> np.ndarray:
+    """(weights, 2): for each flat weight, where the kernels keep what it multiplies, and the sum it joins."""
+    (row, sums), (rate, seen), (feature, unit) = (
+        _strides(plan),
+        *map(np.indices, (plan.out.T.shape, plan.gate.shape)),
     )
-    last = io.free[-1] if len(io.free) else -1
-    weights = 0 if last < 0 else plan.out.size if last < plan.out.size else sum(w.size for w in plan[:4])
-    memory = tuple(map(np.zeros, shapes)), *map(np.zeros, ((5, n, n), (2, n, len(io.free)), (n, weights)))
-    rows = tuple(np.require(array, float, ["C", "W"]) for array in rows)
-    spans, starts = np.require(spans, np.int64, ["C", "W"]), np.require(starts, float, ["C", "W"])
-    _roll(plan, rows, spans, starts, io, memory)
+    layer, before, after = np.indices(plan.deeper.shape)
+    factors = seen, feature, feature, (3 + 2 * layer) * row + before
+    totals = rate, sums + unit, 2 * sums + unit, (3 + layer) * sums + after
+    return np.column_stack([np.concatenate(parts, axis=None) for parts in (factors, totals)])
+
+
+def roll(plan: Plan, record: Record, spans: np.ndarray, starts: np.ndarray, io: Pass) -> Pass:
+    """Fill ``io`` along the ``spans`` (k, 2) of a record, from ``starts`` (k, n)."""
+    (row, sums), (features, width), n, depth = (
+        _strides(plan),
+        plan.gate.shape,
+        starts.shape[1],
+        len(plan.deeper),
+    )
+    fields, side = len(plan.nodes) * len(plan.signs), _padded(n)
+    shapes = (
+        *((fields, 3 + 2 * depth, row), (fields, _padded(sums)), (fields, 3 + depth, sums, side)),
+        *((width, side), (features, side), (n, side), (n, _padded(record.outputs.shape[1]))),
+        *((5, n, side), (4, side), (3, len(io.places), side), len(plan.trunk)),
+    )
+    rows = tuple(np.ascontiguousarray(array, float) for array in (record.outputs, record.inputs, record.dt))
+    spans, starts = np.ascontiguousarray(spans, np.int64), np.ascontiguousarray(starts, float)
+    _roll(plan, rows, spans, starts, io, _Memory(*map(np.zeros, shapes)))
     return io
 
 
@@ -91,5 +133,5 @@ def smoothed(io: Pass, dt: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, n
     n, last, pulls = io.states.shape[1], np.zeros(len(dt), bool), np.zeros(io.states.shape)
     last[np.cumsum(np.diff(spans).ravel()) - 1] = True
     sums = np.zeros((2, n + io.weights.shape[1]))
-    _smooth(io, dt, last, np.zeros((4, n, n)), sums, pulls)
+    _smooth(io, dt, last, np.zeros((5, n, _padded(n))), sums, pulls)
     return np.nan_to_num((sums[0] + 1e-300) / (sums[1] + 1e-300), nan=1.0), pulls

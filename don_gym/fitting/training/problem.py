@@ -7,6 +7,7 @@ holds unstable and chaotic systems near their data. The lower the gain, the long
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.linalg.blas import dsyrk
 
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.passes import Pass, roll, smoothed
+from don_gym.fitting.training.passes import Pass, Plan, places_of, roll, smoothed
 
 JACOBIAN_ENTRIES = 2**23
 """About the most entries of the Jacobian that exist at one time."""
@@ -57,9 +58,7 @@ def filtered(
     # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
     io = io._replace(ceiling=ceiling, transitions=np.zeros((rows * transitions, n, n)))
-    return roll(
-        field.plan, (record.outputs, record.inputs, record.dt), spans, starts_of(record, spans, n), io
-    )
+    return roll(field.plan, record, spans, starts_of(record, spans, n), io)
 
 
 def tracked(field: Field, record: Record, spans: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
@@ -198,44 +197,69 @@ class Problem:
         """The free weights, in their usual units."""
         return (self.field.flat / self.field.unit)[self.free]
 
-    def at(self, flat: np.ndarray) -> Field:
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return places_of(self.field.plan)[self.free]
+
+    def _weights(self, flat: np.ndarray) -> np.ndarray:
         weights = self.field.flat.copy()
         # A sparse network would lose a free weight that landed on zero.
         weights[self.free] = flat * self.field.unit[self.free] + 1e-100 * self.field.sparse
-        return self.field.with_flat(weights).with_plan_of(self.field)
+        return weights
 
-    def _roll(self, field: Field, windows: slice, rows: slice, **derivatives: np.ndarray | int) -> Pass:
-        weights, r = self.weights[rows], self.record
-        io = Pass(
-            weights, np.zeros(weights.shape), self.gains[rows], np.empty((len(weights), len(field.scale)))
-        )
-        io = io._replace(**derivatives)  # type: ignore[arg-type]
-        return roll(field.plan, (r.outputs, r.inputs, r.dt), self.spans[windows], self._starts[windows], io)
+    def at(self, flat: np.ndarray) -> Field:
+        return self.field.with_flat(self._weights(flat))
 
-    def errors_of(self, field: Field) -> np.ndarray:
-        return self._roll(field, slice(None), slice(None)).errors[self._single :: 1 + self._single].ravel()
+    def _pass(self, rows: slice = slice(None)) -> Pass:
+        weights = self.weights[rows]
+        states = np.empty((len(weights), len(self.field.scale)))
+        return Pass(weights, np.zeros(weights.shape), self.gains[rows], states)
+
+    def errors_of(self, plan: Plan) -> np.ndarray:
+        errors = roll(plan, self.record, self.spans, self._starts, self._pass()).errors
+        return errors[self._single :: 1 + self._single].ravel()
 
     def residuals(self, flat: np.ndarray) -> np.ndarray:
-        return self.errors_of(self.at(flat))
+        return self.errors_of(self.field.plan_at(self._weights(flat)))
+
+    @cached_property
+    def _stride(self) -> int:
+        """In a log, neighbouring rows of J are alike, so JᵀJ comes from a sample of them."""
+        count, (rows, p) = len(self.free), self.weights.shape
+        return 2 if self._single else max(1, min(rows * p // (6 * count), p * count // 300, rows // 600))
+
+    @cached_property
+    def _chunks(self) -> list[tuple[slice, slice]]:
+        """The windows and the rows of each part of J."""
+        ends, entries = np.append(0, np.cumsum(np.diff(self.spans))), self.weights.shape[1] * len(self.free)
+        firsts = np.unique(ends[:-1] * entries // (self._stride * JACOBIAN_ENTRIES), return_index=True)[1]
+        return [(slice(a, b), slice(ends[a], ends[b])) for a, b in pairwise([*firsts, len(self.spans)])]
+
+    @cached_property
+    def _room(self) -> np.ndarray:
+        """For Jᵀ. Fresh memory at every iteration would cost as much as filling it."""
+        rows = max(part.stop - part.start for _, part in self._chunks)
+        return np.empty(len(self.free) * (rows // self._stride * self.weights.shape[1] + 3))
 
     def linearise(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The upper triangle of JᵀJ, Jᵀ·residuals, and J itself if it is small.
-
-        In a log, neighbouring rows of J are alike, so JᵀJ comes from a sample of them.
-        """
-        field, count, (rows, p) = self.at(flat), len(flat), self.weights.shape
-        stride = (
-            2 if self._single else int(max(1, min(rows * p // (6 * count), p * count // 300, rows // 600)))
+        """The upper triangle of JᵀJ, Jᵀ·residuals, and if it is small J itself, until the next call."""
+        plan, count, stride = self.field.plan_at(self._weights(flat)), len(flat), self._stride
+        gram, gradient, unit = (
+            np.zeros((count, count), order="F"),
+            np.zeros(count),
+            self.field.unit[self.free],
         )
-        gram, gradient = np.zeros((count, count), order="F"), np.zeros(count)
-        ends = np.append(0, np.cumsum(np.diff(self.spans)))
-        chunks = np.unique(ends[:-1] * p * count // (stride * JACOBIAN_ENTRIES), return_index=True)[1]
-        for first, stop in zip(chunks, [*chunks[1:], len(self.spans)], strict=True):
-            jacobian = np.zeros(((ends[stop] - ends[first]) // stride * p, count))
-            part = slice(first, stop), slice(ends[first], ends[stop])
-            self._roll(field, *part, free=self.free, gradient=gradient, jacobian=jacobian, stride=stride)
-            gram = dsyrk(1.0 if self._single else stride, jacobian.T, 1.0, gram, overwrite_c=True)
-        unit = self.field.unit[self.free]
-        if whole := len(chunks) == 1 and (self._single or stride == 1):
-            jacobian *= unit
-        return gram * unit * unit[:, None], gradient * unit, jacobian if whole else None
+        for windows, rows in self._chunks:
+            length = (rows.stop - rows.start) // stride * self.weights.shape[1] + 3
+            jacobian = self._room[: count * length].reshape(count, length)
+            jacobian.fill(0)
+            io = self._pass(rows)._replace(
+                places=self._places, gradient=gradient, jacobian=jacobian, stride=stride
+            )
+            roll(plan, self.record, self.spans[windows], self._starts[windows], io)
+            gram = dsyrk(1.0 if self._single else stride, jacobian.T, 1.0, gram, trans=1, overwrite_c=True)
+        if whole := len(self._chunks) == 1 and (self._single or stride == 1):
+            jacobian *= unit[:, None]
+        gram *= unit
+        gram *= unit[:, None]
+        return gram, gradient * unit, jacobian.T[:-3] if whole else None
