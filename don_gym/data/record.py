@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from math import comb
 
 import numpy as np
 
@@ -59,6 +60,17 @@ class Record:
             seen = ~missing[:, i]
             filled[~seen, i] = np.interp(clock[~seen], clock[seen], self.outputs[seen, i])
         return filled
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """(p,), the largest variance that white noise on each output can have, by its differences."""
+        bounds = np.full(self.outputs.shape[1], np.inf)
+        for i, seen in enumerate(np.isfinite(self.outputs).T):
+            y, run = self.outputs[seen, i], self.run_of[seen]
+            for k in range(1, 5):
+                if len(changes := np.diff(y, k)[run[k:] == run[:-k]]):
+                    bounds[i] = min(bounds[i], np.mean(changes**2) / comb(2 * k, k))
+        return bounds
 
     def pick(self, spans: np.ndarray) -> "Record":
         """The stretches (k, 2) as runs of their own."""

@@ -69,10 +69,11 @@ def hidden_steps(record: Record, spans: np.ndarray, outputs: np.ndarray) -> tupl
 def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """(m,), how long each input's latest values can be left out of a linear prediction at no cost."""
     y, u, reach = record.filled, record.inputs, _reach(record, spans, 3.0)
+    reach = min(reach, max(12, len(record) // 12))
     rows, delays = _rows(record, spans, 2 * reach, 1), np.zeros(u.shape[1])
-    edges = -_edges(reach, 7)[::-1]
-    if len(rows) < 4 * len(edges) * (y.shape[1] + u.shape[1]):
+    if (blocks := min(len(rows) // (5 * (y.shape[1] + u.shape[1])), 7)) < 2:
         return delays
+    edges = -_edges(min(reach, 2**blocks), blocks)[::-1] if blocks < 7 else -_edges(reach, 7)[::-1]
     targets = y[rows + 1][:, outputs]
     for i in np.flatnonzero(np.ptp(u, axis=0)):
         others = np.c_[
