@@ -5,7 +5,6 @@ Such fits agree on the log and stray in different directions off it, so together
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,9 @@ from don_gym.fitting.training.field import mean_field
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 
-MOST_FITS, MOST_RIVALS, MOST_UNITS, WORK = 16, 13, 128, 5e9
+MOST_UNITS, WORK = 128, 5e9
+STRAY = 4.0
+"""A fit has no say if its squared distance from the others' middle is so many times the usual one."""
 MADE_UP_ROWS = 6000
 
 
@@ -32,45 +33,47 @@ class Fit(NamedTuple):
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     """Of ``lead``, which is the ``best`` on all the rows, and of as many other fits as the work allows."""
     hidden, committee, work = len(best.field.scale) > len(search.moving), [Fit(lead, best)], 0.0
-    others = chain(islice(_rivals(search, best), MOST_RIVALS), _restarts(search, best, lead))
-    for fit in islice(others, (MOST_FITS - 1) * (search.iterations is None)):
-        committee, work = [*committee, fit], work + fit.estimate.work
-        full = (
-            not hidden and sum(fit.estimate.field.width for fit in committee) + lead.field.width > MOST_UNITS
-        )
-        if full or work > WORK * (1 + (len(committee) < 5)):
+    seats = search.seats(best)
+    for kind in seats[1:] * (search.iterations is None):
+        units = sum(fit.estimate.field.width for fit in committee) + kind.field.width
+        if (units > MOST_UNITS and not hidden) or work > WORK * (1 + (len(committee) < 5)):
             break
+        earlier = [fit for fit, own in committee if own is kind]
+        if (fit := _another(search, kind, earlier, seats.index(kind))) is not None:
+            committee, work = [*committee, Fit(fit, kind)], work + fit.work
     scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
+    # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
+    trial = _made_up(search, 18)
+    paths = _responses(search, voters, trial)
+    aim = _middle(paths)[0]
+    gaps = _gaps(paths, aim)
+    voters = [voters[i] for i in np.argsort(gaps) if gaps[i] <= STRAY * np.median(gaps)]
     # What the verdict says of the best model must hold for the one that is handed over.
     starts = [fit for fit in voters if fit.kind.form == best.form] or committee[:1]
-    if hidden:
-        return _consensus(search, voters, starts) if len(voters) > 2 else starts[0].estimate
-    fields = [fit.estimate.field for fit in (starts[0], *(fit for fit in voters if fit is not starts[0]))]
-    return lead.changed(mean_field(alike(fields)))
+    if not hidden:
+        fields = [fit.estimate.field for fit in (starts[0], *(fit for fit in voters if fit is not starts[0]))]
+        return lead.changed(mean_field(alike(fields)))
+    tries = [starts[0], *(_students(search, voters, starts[0]) if len(voters) > 2 else ())]
+    return tries[_gaps(_responses(search, tries, trial), aim).argmin()].estimate
 
 
-def _rivals(search: Search, best: Candidate) -> Iterator[Fit]:
-    """Each in turn, and each time from another fold."""
-    for turn, (i, kind) in product(range(len(search.folds)), enumerate(search.rivals(best))):
-        estimate = kind.estimates[(i + turn) % len(kind.estimates)]
-        yield Fit(improve(estimate, kind.record, kind.record.runs, ROUND), kind)
-
-
-def _restarts(search: Search, best: Candidate, lead: Estimate) -> Iterator[Fit]:
-    """Each begins as the linear model nearest to the ``lead``, which gives its hidden states a meaning."""
-    field, record, (x, u) = lead.field, best.record, search.points(best)
-    straight = field.wired & (np.arange(field.wired.shape[1]) < len(field.shown))
+def _another(search: Search, kind: Candidate, earlier: list[Estimate], first: int) -> Estimate | None:
+    """A fit of this ``kind`` to all the rows, from each fold in turn from the ``first``, and then anew."""
+    record, folds = kind.record, len(kind.estimates)
+    if len(earlier) < folds:
+        return improve(kind.estimates[(first + len(earlier)) % folds], record, record.runs, ROUND)
+    lead, field, work = earlier[0], earlier[0].field, 0.0
+    if field.kind != "network" or field.sparse:
+        return None
     assert lead.noise is not None
-    first = min(lead.noise.horizon, USUAL)
-    while field.kind == "network" and not field.sparse:
-        fresh, work = replace(field, shown=field.shown & False).widened(field.width, 1, search.rng), 0.0
-        fit = lead.changed(replace(replace(fresh, wired=straight).imitating(field, x, u), wired=field.wired))
-        fit = aimed(search.at_horizon(fit, 0), record, record.runs, search.rng)
-        for horizon, iterations in ((0, 12), (first, 24), (lead.noise.horizon, 6)):
-            fit = improve(search.at_horizon(fit, horizon), record, record.runs, iterations, 0.02)
-            work += fit.work
-        yield Fit(replace(fit, work=work), best)
+    # The linear model nearest to the first fit gives the hidden states the same meaning.
+    fit = lead.changed(field.straightened(*search.points(kind)).widened(field.width, 1, search.rng))
+    fit = aimed(search.at_horizon(fit, 0), record, record.runs, search.rng)
+    for horizon, iterations in ((0, 12), (min(lead.noise.horizon, USUAL), 24), (lead.noise.horizon, 6)):
+        fit = improve(search.at_horizon(fit, horizon), record, record.runs, iterations, 0.02)
+        work += fit.work
+    return replace(fit, work=work)
 
 
 def _made_up(search: Search, paces: float) -> Record:
@@ -95,37 +98,34 @@ def _made_up(search: Search, paces: float) -> Record:
     return Record(np.vstack(list(outputs)), np.vstack(list(np.hstack([u[past], blend]))), dt.ravel())
 
 
-def _consensus(search: Search, committee: list[Fit], starts: list[Fit]) -> Estimate:
-    """One network that is fitted to the committee's usual response to made-up inputs.
+def _responses(search: Search, fits: list[Fit], made: Record) -> np.ndarray:
+    """(fits, rows, p), the outputs from the end of each ``made`` up run's history on."""
+    paths, windows = [], made.runs + np.array([search.history - 1, 0])
+    for fit, kind in fits:
+        record = made.delayed(kind.delays)
+        x = states_at(fit.field, fit.estimator, record, windows[:, 0], search.history)
+        paths.append(fit.field.simulate(record, windows, x)[:, : len(search.moving)])
+    return np.array(paths)
 
-    Hidden states mean something else in each fit, which rules out a mean of their fields. Of the ``starts``
-    and a few tries from them, the one that is nearest to that response on further inputs wins.
+
+def _gaps(paths: np.ndarray, aim: np.ndarray) -> np.ndarray:
+    return np.minimum((paths - aim) ** 2, 1).mean(axis=(1, 2))
+
+
+def _students(search: Search, committee: list[Fit], start: Fit) -> Iterator[Fit]:
+    """Networks that go on from the ``start``, and are fitted to the committee's usual response.
+
+    Hidden states mean something else in each fit, which rules out a mean of their fields.
     """
-    skip, p, best = np.array([search.history - 1, 0]), len(search.moving), starts[0].kind
-
-    def responses(fits: list[Fit], made: Record) -> np.ndarray:
-        paths, windows = [], made.runs + skip
-        for fit, kind in fits:
-            record = made.delayed(kind.delays)
-            x = states_at(fit.field, fit.estimator, record, windows[:, 0], search.history)
-            paths.append(fit.field.simulate(record, windows, x)[:, :p])
-        return np.array(paths)
-
-    trial = _made_up(search, 18)
-    aim = _middle(responses(committee, trial))[0]
-
-    def ranked(fits: list[Fit]) -> list[Fit]:
-        gaps = np.minimum((responses(fits, trial) - aim) ** 2, 1).mean(axis=(1, 2))
-        return [fits[i] for i in np.argsort(gaps)]
-
+    skip, (fit, kind) = np.array([search.history - 1, 0]), start
     made = _made_up(search, 10)
-    usual, dissent = _middle(responses(committee, made))
+    usual, dissent = _middle(_responses(search, committee, made))
     made.outputs[rows_of(made.runs + skip)] = usual
     # A run ends where the fits have parted, since meeting again is chance.
     parted = (dissent + np.abs(usual) / 50).max(axis=1).reshape(len(made.runs), -1) > 0.5
     ends = np.sum(parted.cumsum(axis=1) == 0, axis=1)
-    spans, tries = (made.runs[:, :1] + skip[0] + np.outer(ends, [0, 1]))[ends > 10], ranked(starts)
-    fit, both = tries[0].estimate, made.followed_by(search.record).delayed(best.delays)
+    spans = (made.runs[:, :1] + skip[0] + np.outer(ends, [0, 1]))[ends > 10]
+    both = made.followed_by(search.record).delayed(kind.delays)
     # The made-up rows take the place of the prior.
     wider = replace(search.at_horizon(fit, USUAL), caution=0.3)
     if fit.field.kind == "network":
@@ -135,10 +135,9 @@ def _consensus(search: Search, committee: list[Fit], starts: list[Fit]) -> Estim
     for rows in (np.vstack([spans - skip, search.record.runs + len(made)]), spans) if len(spans) else ():
         affordable = WORK / (np.diff(rows).sum() * cost_per_row(wider.field, both))
         student = improve(wider, both, rows, search.budget(int(np.clip(affordable, 12, 72))), 0.003)
-        tries.append(Fit(replace(student, noise=fit.noise), best))
+        yield Fit(replace(student, noise=fit.noise), kind)
         if student.work > WORK:
             break
-    return ranked(tries)[0].estimate
 
 
 def _middle(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

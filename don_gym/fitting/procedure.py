@@ -214,7 +214,7 @@ def _surrogate(
             pairs = [standardised(each, i, states[:, i]) for each in fields]
             fields, states[:, i] = [each for each, _ in pairs], pairs[0][1]
         some = np.linspace(0, len(states) - 1, 200).astype(int)
-        coarse = coarser(fields[0], states[some], record.inputs[rows[some]], prepared.whole.step)
+        coarse = coarser(fields[0], states[some], record.inputs[rows[some]], prepared.whole.step, best.error)
         fields = [replace(field, stages=coarse.stages, longest=coarse.longest) for field in fields]
     a = architecture_of(fields[0], prepared.shape.periods, search.width, search.depth)
     center, spread = state_units(units, p, a.states)

@@ -1,6 +1,7 @@
 """Whether a model deserves trust: its held-out error beside two baselines, what was found, and warnings."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -165,14 +166,14 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
         work=[0.39 * WORK],  # leaves a large system one hidden state to try
         tried=[],
     )
-    orders = [candidate for ladder in linear_orders(allowed, 2) for candidate in ladder]
-    rival, own = simplest(orders), allowed.judged(best.estimates[:1], best.record, best.delays)
+    own, noise = allowed.judged(best.estimates[:1], best.record, best.delays), best.estimates[0].noise
     # Hidden states also stand in for a filter of noise, and that is no reason to ask for them.
-    noise = best.estimates[0].noise
-    if rival.score > own.score - 0.3 or (
-        noise and np.all(best.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon
-    ):
+    if noise and np.all(best.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon:
         return ""
+    for hasty, lead in ((True, 0.1), (False, 0.3)):
+        rival = simplest(chain(*linear_orders(replace(allowed, work=[*allowed.work]), 2, hasty)))
+        if rival.score > own.score - lead:
+            return ""
     cause = _delays(prepared, rival.delays) if rival.delays.any() else "part of the state is not measured"
     return (
         f"It seems that {cause}: a model with hidden states errs "

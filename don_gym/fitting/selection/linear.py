@@ -85,14 +85,16 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
     return search.trained(found, lambda e: search.at_horizon(e.changed(white), horizon), 12)
 
 
-def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
-    """A model for each number of hidden states that may pay; then the same with dead time, if that may."""
+def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[Candidate]]:
+    """A model for each number of hidden states that may pay; then the same with dead time, if that may.
 
+    If ``hasty``, and for a large system, the first guess at the dead times stands.
+    """
     large = search.still.free.sum() > 80
 
     def ladder(found: list[Candidate]) -> list[Candidate]:
         while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
-            costly = (len(found) > 2 or large) and not search.may_go_on(0.4)
+            costly = (len(found) > 2 or large) and not search.may_go_on(0.2)
             if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
                 break
             found.append(one_more_state(search, found[-1]))
@@ -100,7 +102,7 @@ def linear_orders(search: Search, most: int) -> list[list[Candidate]]:
 
     prompt = [linear_model(search)]
     delays = dead_times(search.record, search.record.runs, search.moving) if most else np.zeros(0)
-    if large and delays.any():  # a second ladder, or a search for the delays, would cost too much
+    if (large or hasty) and delays.any():
         return [ladder([simplest([*prompt, linear_model(search, delays)], MARGIN / 2)])]
     prompt = ladder(prompt)
     if not delays.any():
@@ -148,7 +150,7 @@ def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
     for i in np.flatnonzero(delays)[:4]:
         move = max(step, delays[i] / 5)
         for _ in range(7):
-            for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.6) else ():
+            for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.4) else ():
                 trial = np.maximum(delays + sign * move * (np.arange(len(delays)) == i), 0)
                 if (found := _fitted(search, estimate, search.record.delayed(trial), 0))[0] < best - 5e-3:
                     (best, estimate), delays = found, trial

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +21,29 @@ from don_gym.fitting.selection.search import (
     simplest,
 )
 from don_gym.fitting.selection.structure import simplified
-from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
+from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
 from don_gym.fitting.training.field import Field
 
 REACH = 2.0
 """Of a wide network's gates. Linear ones would multiply up through its layers, and explode off the data."""
-CAUTION = 1.0
-"""With which a log's network starts."""
+
+
+class Style(NamedTuple):
+    """A kind of network to try on a log: its prior's weight, and its units as in ``Field``."""
+
+    caution: float = 1.0
+    kinked: float = 0.0
+    gated: bool = False
+
+
+PLAIN = Style()
+OTHER_STYLES = (
+    Style(0.15, kinked=0.5),
+    Style(gated=True),
+    Style(kinked=1.0),
+    Style(5.0, kinked=0.5),
+)
+"""No style suits most systems, and the best is often several times better than the plain one."""
 
 
 def _room(search: Search, field: Field) -> int:
@@ -36,16 +54,16 @@ def _room(search: Search, field: Field) -> int:
 
 
 def dense_network(
-    search: Search, start: Candidate, ladders: list[list[Candidate]], rival: float = np.inf
+    search: Search, start: Candidate, ladders: list[list[Candidate]], sparse: bool, rival: float = np.inf
 ) -> Candidate:
-    """One whose units read all the features. The search ends early if it lags a ``rival``'s score."""
+    """The best of several styles, perhaps a ``sparse`` one. It ends early if it lags a ``rival`` score."""
     n, room = len(start.field.scale), _room(search, replace(start.field, gated=search.single))
     if search.width or search.depth:
         width = search.width or max(8, min(16, room))
         depth = search.depth or (1 if width <= room else 3)
         if search.first_order(start.field.widened(width, depth, search.rng)):
             return _wide(search, start, width, depth)
-        return polished(search, _tuned(search, scout(search, start, width, depth)))
+        return polished(search, _tuned(search, simplified(search, scout(search, start, width, depth))))
     cramped = _room(search, start.field) < 1.5 * n and search.readings > 20 * MOST_WEIGHTS
     if search.iterations == 0 or room < n or cramped:
         return _wide(search, start, rival=rival)
@@ -55,8 +73,8 @@ def dense_network(
     if best.score > rival + NEAR * (1 + search.may_go_on(0.1)):
         return best
     if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
-        best = better(best, scout(search, start, width, mirror=True), MARGIN / 2)
-    best = _tuned(search, best)
+        best = better(best, scout(search, start, width, mirror=True, rival=best.score), MARGIN / 2)
+    best = _tuned(search, _in_best_style(search, start, simplified(search, best), sparse))
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
     if search.single and search.rows >= 2000 and best.error > 0.03:
         wide = _wide(search, start, rival=min(best.score, rival))
@@ -82,21 +100,41 @@ def _best_order(search: Search, ladders: list[list[Candidate]], width: int) -> t
         standing = {better(linear, tried[linear], 0): linear for linear in orders if linear in tried}
         return standing[simplest(standing, margin)]
 
+    def attempt(linear: Candidate, delays: np.ndarray, refine: bool) -> np.ndarray:
+        found = scout(search, _late(search, linear, delays), width)
+        # What a linear model cannot explain blurs its dead times.
+        finer = refined_delays(search, found) if delays.any() and refine else delays
+        if not np.array_equal(finer, delays):
+            found = search.trained(_late(search, found, finer), iterations=18)
+        tried[linear] = found
+        return finer
+
     for ladder in ladders:
-        waiting, delays = [ladder.index(simplest(ladder, 3 * MARGIN))], ladder[0].delays
-        while waiting:
-            if 0 <= (order := waiting.pop()) < len(ladder) and (linear := ladder[order]) not in tried:
-                found = scout(search, _late(search, linear, delays), width)
-                # What a linear model cannot explain blurs its dead times.
-                finer = refined_delays(search, found) if delays.any() and order else delays
-                if not np.array_equal(finer, delays):
-                    found, delays = search.trained(_late(search, found, finer), iterations=18), finer
-                tried[linear] = found
-                if search.may_go_on(0.6):
-                    waiting += [order - 1] * (linear is leader(ladder))
-                    waiting += [order + 1] * (linear is leader(ladder, 0))
+        first = ladder.index(simplest(ladder, 3 * MARGIN))
+        delays = attempt(ladder[first], ladder[0].delays, first > 0)
+        for way, margin in ((ladder[first:], 0.0), (ladder[first::-1], STATE_COST)):
+            for before, linear in pairwise(way):
+                if before is not leader(ladder, margin) or not search.may_go_on(0.5):
+                    break
+                delays = attempt(linear, delays, linear is not ladder[0])
     linear = leader(tried)
     return _late(search, linear, tried[linear].delays), tried[linear]
+
+
+def _in_best_style(search: Search, linear: Candidate, best: Candidate, sparse: bool) -> Candidate:
+    """A log's first network, or a better one of its structure in another style."""
+    if search.single or search.iterations is not None:
+        return best
+    if best.form[1:] != linear.form[1:]:
+        x, u = search.points(best)
+        linear = replace(best, estimates=[e.changed(e.field.straightened(x, u)) for e in best.estimates])
+    width = best.field.width
+    if sparse and search.may_go_on(0.7):
+        best = better(best, _sparse(search, linear, max(4, len(best.field.scale))), 0)
+    for style in OTHER_STYLES:
+        if search.may_go_on(0.7) and width <= _room(search, replace(linear.field, gated=style.gated)):
+            best = better(best, scout(search, linear, width, style=style, rival=best.score), 0)
+    return best
 
 
 def suits_sparse(search: Search, linear: Candidate) -> bool:
@@ -108,22 +146,27 @@ def suits_sparse(search: Search, linear: Candidate) -> bool:
 
 def sparse_network(search: Search, linear: Candidate) -> Candidate:
     """A network whose units each read one or two features and bend only some rates."""
+    # Rates that are tied save weights, but a rough model would tie the wrong ones.
+    start = simplified(search, linear, rates_only=True) if linear.error < 0.15 else linear
+    best = _sparse(search, start, len(linear.field.scale))
+    return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
+
+
+def _sparse(search: Search, last: Candidate, units: int) -> Candidate:
+    """With so many more ``units`` at a time, for as long as they explain anything."""
 
     def grown(estimate: Estimate) -> Estimate:
-        field = replace(estimate.field, sparse=True)
-        return _widened(search, field.width + len(field.scale), 1, replace(estimate, field=field))
+        field = replace(estimate.field, sparse=True, gated=True)
+        return _widened(search, field.width + units, 1, replace(estimate, field=field))
 
-    # Rates that are tied save weights, but a rough model would tie the wrong ones.
-    last = simplified(search, linear, rates_only=True) if linear.error < 0.15 else linear
     found = list[Candidate]()
     while len(found) < 5:
         before, last = last, search.trained(last, grown, 18)
         found.append(last)
         closer = search.misfit(last.estimates[0]) < search.misfit(before.estimates[0]) - 0.25
-        if not ((closer or last.score < before.score - MARGIN) and search.may_go_on()):
+        if not ((len(found) < 2 or closer or last.score < before.score - MARGIN) and search.may_go_on()):
             break
-    best = min(found, key=lambda c: c.score)
-    return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
+    return min(found, key=lambda c: c.score)
 
 
 def _may_be_odd(search: Search, best: Candidate) -> bool:
@@ -142,7 +185,9 @@ def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
 
     It gives up once two more such gains, or the one that has room, would not reach the score of a ``rival``.
     """
-    while best.error > 10 * EXACT and search.may_go_on(0.35 if search.single else 1):
+    while (
+        best.error > 10 * EXACT and not best.field.sparse and search.may_go_on(0.35 if search.single else 0.9)
+    ):
         width = min(2 * best.field.width, _room(search, best.field))
         if not 1.25 <= width / best.field.width <= search.readings / 2 / best.field.free.sum():
             break
@@ -162,38 +207,39 @@ def _widened(search: Search, width: int, depth: int, estimate: Estimate) -> Esti
     return estimate.changed(estimate.field.widened(width, depth, search.rng))
 
 
-def scout(search: Search, linear: Candidate, width: int, depth: int = 1, mirror: bool = False) -> Candidate:
-    """A first network. A log's has plain units, which level off where an agent leaves the data."""
+def scout(
+    search: Search,
+    linear: Candidate,
+    width: int,
+    depth: int = 1,
+    mirror: bool = False,
+    style: Style = PLAIN,
+    rival: float = np.inf,
+) -> Candidate:
+    """A first network. That of single steps is always gated."""
 
     def grown(estimate: Estimate) -> Estimate:
         shape = replace(estimate.field.shape, mirror=mirror or estimate.field.shape.mirror)
-        field = replace(estimate.field, shape=shape, gated=search.single)
-        caution = estimate.caution if search.single else CAUTION
+        field = replace(estimate.field, shape=shape, gated=search.single or style.gated, kinked=style.kinked)
+        caution = estimate.caution if search.single else style.caution
         return _widened(search, width, depth, replace(estimate, field=field, caution=caution))
 
-    return search.begun(linear, grown, ITERATIONS)
+    return search.begun(linear, grown, ITERATIONS, rival)
 
 
 def _tuned(search: Search, best: Candidate) -> Candidate:
     """Nobody knows how far a log can be trusted, or what it takes to fit it, so the held-out rows say."""
     if search.single:
-        return simplified(search, best)
+        return best
 
     def times(factor: float) -> partial[Estimate]:
         return partial(lambda e: replace(e, caution=e.caution * factor))
 
-    def gated(estimate: Estimate) -> Estimate:
-        estimate = estimate.changed(replace(estimate.field, gated=True))
-        width = estimate.field.width + 4
-        if search.width or search.depth or width > _room(search, estimate.field):
-            return estimate
-        return _widened(search, width, 1, estimate)
-
-    best = search.climbed(simplified(search, best), [times(3), times(3)], [times(1 / 5), times(1 / 5)])
-    best = search.at_best_horizon(best)
-    if search.may_go_on() and not is_wide(replace(best.field, gated=True)):
-        best = better(best, search.trained(best, gated, 30))
-    return best
+    up, down = (
+        [times(3)] * (best.estimates[0].caution > 0.5),
+        [times(1 / 5)] * (best.estimates[0].caution < 2),
+    )
+    return search.at_best_horizon(search.climbed(best, 2 * up, 2 * down))
 
 
 def polished(search: Search, best: Candidate) -> Candidate:

@@ -49,11 +49,11 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     if sparse:
         network = sparse_network(replace(search, work=[]), linear)
     else:
-        network = dense_network(search, linear, ladders)
+        network = dense_network(search, linear, ladders, members == 1)
     if linear.score < network.score + NEAR:
         linear = search.at_best_horizon(linear)
     if sparse:
-        network = better(network, dense_network(search, linear, ladders, network.score), MARGIN / 2)
+        network = better(network, dense_network(search, linear, ladders, False, network.score), MARGIN / 2)
     more_states = max(0, len(network.field.scale) - len(linear.field.scale))
     # An ensemble of networks knows better where it is ignorant.
     margin = -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states

@@ -22,6 +22,7 @@ EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
 NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
+SEATS = 16
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
@@ -118,7 +119,9 @@ class Search:
 
     def may_go_on(self, share: float = 1.0) -> bool:
         """Whether less than this share of the work is spent. It is counted, not timed, so fits repeat."""
-        return sum(self.work) < share * WORK * (1 + self.rows / (10_000 if self.single else 50_000))
+        return sum(self.work) < share * WORK * (
+            1 + self.rows / 10_000 if self.single else 2 + self.rows / 50_000
+        )
 
     def first_order(self, field: Field) -> bool:
         return is_wide(field) or self.iterations == 0
@@ -126,6 +129,17 @@ class Search:
     def misfit(self, estimate: Estimate) -> float:
         """The mean logarithm of its errors on the rows that it was fitted to."""
         return np.inf if estimate.level is None else float(np.log(estimate.level[self.moving]).mean())
+
+    def _own(self, errors: np.ndarray) -> np.ndarray:
+        """A log's errors without the sensors' noise, which makes unlike models look alike.
+
+        That also magnifies luck, so the fewer readings are held out, the more of the noise stays in.
+        """
+        if self.single:
+            return errors
+        held = (len(self.record) - self.rows) * len(self.folds) * self.moving.sum()
+        share = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8)
+        return np.sqrt(errors**2 - share * np.minimum(self.record.roughness, errors**2))
 
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
         field = estimates[0].field
@@ -137,7 +151,7 @@ class Search:
             errors = np.array(
                 [free_run_errors(e.field, e.estimator, record, f.windows, self.history) for e, f in pairs]
             )
-            return Candidate(own, record, delays, errors, score_of(errors / unit, self.moving))
+            return Candidate(own, record, delays, errors, score_of(self._own(errors) / unit, self.moving))
 
         # The rougher a model, the less old rows say about its present state.
         found, noise = with_haste(1), estimates[0].noise
@@ -180,11 +194,16 @@ class Search:
         )
         return replace(estimate, noise=noise._replace(horizon=horizon))
 
-    def begun(self, start: Candidate, change: Change, iterations: int) -> Candidate:
-        """Like ``trained``, but under the likeliest filter, which makes the best use of a log."""
+    def begun(self, start: Candidate, change: Change, iterations: int, rival: float = np.inf) -> Candidate:
+        """Like ``trained``, but under the likeliest filter, which makes the best use of a log.
+
+        It gives up early if it is far behind a ``rival`` score.
+        """
         if self.single:
             return self.trained(start, change, iterations)
         early = self.trained(start, lambda e: self.at_horizon(change(e), 0), 12)
+        if early.score > rival + 3 * NEAR:
+            return early
         return better(early, self.trained(early, iterations=iterations // 2), -0.1)
 
     def climbed(self, best: Candidate, *ways: Sequence[Change], margin: float = 0.005) -> Candidate:
@@ -204,22 +223,25 @@ class Search:
         short, *longer = (partial(self.at_horizon, horizon=horizon) for horizon in (SHORT, USUAL, LONG))
         return self.climbed(best, longer, [short], margin=MARGIN * min(2.5, 100 / self.record.dt.sum()))
 
-    def rivals(self, best: Candidate) -> list[Candidate]:
-        """Up to ten models that can hardly be told from the ``best``, in their order.
+    def seats(self, best: Candidate) -> list[Candidate]:
+        """The models that can hardly be told from the ``best``, each the more often the better it is.
 
         Without hidden states, they are such that their fields can be averaged with its own.
         """
         near = [c for c in self.tried if c.score < best.score + NEAR and not self.first_order(c.field)]
         if len(best.field.scale) == len(self.moving):
             near = [c for c in near if c.field.kind != "quadratic" and c.form[1:] == best.form[1:]]
-        return sorted(near, key=lambda c: c.score)[:10]
+        near = [best, *(c for c in near if c is not best)]
+        # By D'Hondt's rule, so that any number of the first seats is a fair share.
+        claims = np.array([[6 * max(c.score, best.score)] for c in near]) + np.log(1 + np.arange(SEATS))
+        return [near[i // SEATS] for i in np.argsort(claims, axis=None, kind="stable")[:SEATS]]
 
     def averaged(self, best: Candidate) -> Candidate:
         """On each fold, the mean of its rivals: what pooling will make of a short log's network."""
         hidden, given = len(best.field.scale) > len(self.moving), self.width or self.depth or self.iterations
         if self.single or hidden or given or len(self.folds) == 1 or self.first_order(best.field):
             return best
-        folds = zip(best.estimates, *(rival.estimates for rival in self.rivals(best)), strict=True)
+        folds = zip(*(rival.estimates for rival in self.seats(best)), strict=True)
         means = [
             own.changed(mean_field(alike([each.field for each in (own, *others)]))) for own, *others in folds
         ]

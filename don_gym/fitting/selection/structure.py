@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from don_gym.data.record import Record, evenly
 from don_gym.fitting.selection.search import EXACT, Candidate, Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
@@ -12,11 +13,15 @@ from don_gym.fitting.training.field import Field
 
 @dataclass(frozen=True)
 class Hint:
-    """That the motion ignores ``state``, or with ``rate`` that this other state is its rate of change."""
+    """That the motion ignores ``state``, or with ``rate`` that this other state gives its rate of change.
+
+    That is by a ``line``: a slope and an offset.
+    """
 
     doubt: float
     state: int
     rate: int | None = None
+    line: tuple[float, float] = (0.0, 0.0)
 
     def applied(self, field: Field, x: np.ndarray, u: np.ndarray) -> Field:
         """The closest field of that form at the states (N, n) and the inputs (N, m)."""
@@ -34,26 +39,42 @@ class Hint:
             return others
         wired, out, f = field.wired.copy(), field.out.copy(), len(field.shown)
         wired[self.state], out[self.state], kept = False, 0.0, [*field.columns(self.rate), f - 1]
-        basis = field.basis(x, u)
         wired[self.state, kept] = True
-        out[self.state, kept] = np.linalg.lstsq(basis[:, kept], basis @ field.out[self.state])[0]
+        out[self.state, kept] = self.line[0], self.line[1] * (not field.shape.mirror)
         return replace(field, wired=wired, out=out)
 
 
-def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float) -> list[Hint]:
-    """Those about the p outputs that change the rates by less than the share ``limit``, surest first."""
+def _logged_rates(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs' mean values and mean rates (N, p) over stretches of a log, long enough to damp noise."""
+    y, length = record.filled, max(1, round(0.3 / record.step))
+    first = np.flatnonzero(np.arange(len(record)) + length < record.runs[record.run_of, 1])
+    areas = np.cumsum(np.vstack([0 * y[:1], (y[1:] + y[:-1]) / 2 * record.dt[:-1, None]]), axis=0)
+    spans = (record.clock[first + length] - record.clock[first])[:, None]
+    return (areas[first + length] - areas[first]) / spans, (y[first + length] - y[first]) / spans
+
+
+def _line(state: int, rate: int, x: np.ndarray, rates: np.ndarray) -> Hint:
+    design, target = np.column_stack([x[:, rate], np.ones(len(x))]), rates[:, state]
+    line = np.linalg.lstsq(design, target)[0]
+    doubt = np.std(target - design @ line) / target.std() if len(x) > 20 and target.std() else np.inf
+    return Hint(doubt, state, rate, (line[0], line[1]))
+
+
+def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float, log: Record | None) -> list[Hint]:
+    """Those about the p outputs that change the rates by less than the share ``limit``, surest first.
+
+    A filter may use a rough output's state for something else, so a ``log`` is also asked directly.
+    """
     a, rates = field.shape, field.basis(x, u) @ field.out.T
     sizes, found = np.sqrt(np.mean(rates**2, axis=0)).reshape(a.states, -1).max(axis=1) + 1e-300, []
     moving = [i for i in range(p) if np.ptp(x[:, i]) > 0]
+    views = [(x, rates)]
+    if log is not None:
+        views.append(_logged_rates(log.pick(evenly(log.runs, 6000))))
     for i in moving if field.terms == 1 and a.form == "increment" else ():
-        fits = {
-            j: np.corrcoef(rates[:, i], x[:, j])[0, 1] ** 2
-            for j in moving
-            if j != i and j in a.plain and rates[:, i].std() > 0
-        }
-        if fits and field.wired[i, -1]:
-            best = max(fits, key=lambda j: fits[j])
-            found.append(Hint(np.sqrt(max(0, 1 - fits[best])), i, best))
+        lines = [_line(i, j, *view) for view in views for j in moving if j != i and j in a.plain]
+        if lines and field.wired[i, -1]:
+            found.append(min(lines, key=lambda hint: hint.doubt))
     for j in moving if a.form == "increment" else ():
         if len(field.columns(j)) not in (0, a.features):
             shuffled = x.copy()
@@ -69,7 +90,7 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
         return best
     x, u = search.points(best)
     limit = min(0.3, (6 if search.single else 20) * best.error + 1e-5)
-    found = hints(best.field, x, u, len(search.moving), limit)
+    found = hints(best.field, x, u, len(search.moving), limit, None if search.single else search.record)
 
     def simpler(group: list[Hint], estimate: Estimate) -> Estimate:
         field = estimate.field

@@ -40,6 +40,7 @@ class Field:
         gated: whether the gates may change. While they stay at 1, the units level off far from the data.
         reach: if not 0, the gates level off at this size. Only the first-order optimiser can train that.
         sparse: whether the layer's weights that are zero stay so, which lets a large system have many units.
+        kinked: the share of new units that are to be ``kinks``, in one layer that is not ``gated``.
     """
 
     shape: Architecture
@@ -56,6 +57,7 @@ class Field:
     gated: bool = True
     reach: float = 0.0
     sparse: bool = False
+    kinked: float = 0.0
 
     @property
     def width(self) -> int:
@@ -79,6 +81,11 @@ class Field:
     def kind(self) -> str:
         return "network" if self.width and self.shown.any() else "quadratic" if self.width else "linear"
 
+    @cached_property
+    def kinks(self) -> np.ndarray:
+        """(width,), the units that are their own gates. Such a z·tanh(z) turns from one slope to another."""
+        return np.asarray((self.gate == self.first).all(axis=0) & (not self.gated))
+
     @property
     def weights(self) -> list[np.ndarray]:
         return [self.out, self.gate, self.first, self.deeper]
@@ -94,7 +101,7 @@ class Field:
 
     def with_flat(self, flat: np.ndarray) -> "Field":
         out, gate, first, deeper = self.parts(flat)
-        return replace(self, out=out, gate=gate, first=first, deeper=deeper)
+        return replace(self, out=out, gate=np.where(self.kinks, first, gate), first=first, deeper=deeper)
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -145,10 +152,11 @@ class Field:
             limits=limits,
             nodes=np.array(STAGE_TIMES[self.stages]),
             trunk=self.trunk,
+            kinks=1.0 * self.kinks,
             reach=float(self.reach),
             longest=float(self.longest),
             increment=int(a.form == "increment"),
-            gated=int(self.gated or self.gate[:-1].any()),
+            gated=int(self.gated or self.gate[:-1, ~self.kinks].any()),
         )
 
     def plan_at(self, flat: np.ndarray) -> Plan:
@@ -160,6 +168,7 @@ class Field:
         turned, gate, first, deeper = self.parts(
             np.concatenate([out, flat[out.size :], [0.0] * 3], axis=None)
         )
+        np.copyto(gate, first, where=self.kinks)
         return turned.reshape(out.shape), gate, first, deeper
 
     def columns(self, state: int) -> list[int]:
@@ -202,6 +211,7 @@ class Field:
         gate, first = rng.standard_normal((2, f, width)) * shown[:, None] / np.sqrt(shown.sum())
         gate *= 0.3 * self.gated
         gate[-1], first[-1] = 1.0, 0.7 * rng.standard_normal(width)
+        gate = np.where(np.diff(np.ceil(self.kinked * np.arange(width + 1))) > 0, first, gate)
         if self.sparse:
             gate[:], first[:] = 0.0, 0.0
         gate[:, :kept], first[:, :kept] = self.gate[:, :kept], self.first[:, :kept]
@@ -235,6 +245,12 @@ class Field:
         """With the last layer that brings it closest to ``other`` at the states (N, n) and inputs (N, m)."""
         rows = replace(self, scale=self.scale.repeat(self.terms), wired=self.wired.repeat(self.terms, axis=0))
         return replace(self, out=rows.fitted_to(self.basis(x, u), other.basis(x, u) @ other.out.T, 1e-6).out)
+
+    def straightened(self, x: np.ndarray, u: np.ndarray) -> "Field":
+        """The linear field that is closest to it at the states (N, n) and inputs (N, m)."""
+        f, none = len(self.shown), np.zeros((len(self.shown), 0))
+        layers = {"gate": none, "first": none, "deeper": np.zeros((0, 1, 0)), "shown": self.shown & False}
+        return replace(self, out=self.out[:, :f], **layers).imitating(self, x, u)
 
 
 def empty_field(

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     limits: np.ndarray
     nodes: np.ndarray
     trunk: np.ndarray
+    kinks: np.ndarray
     reach: float
     longest: float
     increment: int

@@ -96,8 +96,7 @@ def retuned(field: Field, record: Record, spans: np.ndarray, noise: Noise, round
             noise = Noise.over(noise.horizon, noise.sensor * level, n, record.step)
             continue
         ratios = np.clip(smoothed(io, record.dt[rows], spans)[0], 0.03, 30)
-        # Otherwise a filter could disown an output's readings, and use its state as a hidden one.
-        sensor = np.clip(np.minimum(noise.sensor * ratios[n:], 2 * record.roughness), LEAST_VARIANCE, 1.0)
+        sensor = np.clip(noise.sensor * ratios[n:], LEAST_VARIANCE, 1.0)
         noise = Noise(np.clip(noise.process * ratios[:n], LEAST_VARIANCE, 1 / record.step), sensor)
     return noise
 

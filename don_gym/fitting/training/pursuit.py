@@ -70,6 +70,7 @@ def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Gener
         first[:, paired] /= 2
     centers = field.shape.encode(x, u)[rng.integers(len(x), size=count)].T * (rng.random(count) < 0.85)
     first[-1] = -np.sum(first[:-1] * centers, axis=0)
+    np.copyto(gate, first, where=rng.random(count) < field.kinked)
     return choice
 
 

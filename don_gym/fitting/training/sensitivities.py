@@ -69,10 +69,11 @@ def _backward(plan: Any, tape: Any, by_sum: Any, by_unit: Any, by_feature: Any) 
             for j in range(width):
                 z, gate = one(tape, (2 + 2 * layer, j)), one(tape, (1, j))
                 opening = z * (1 - (gate / plan.reach) ** 2) if plan.reach else z
+                slope, opening = gate * (1 - z * z) + one(plan.kinks, j) * z, opening - one(plan.kinks, j) * z
                 for i in quads(by_unit.shape[1]):
                     later = quad(by_sum, (1, j, i)) if layer < len(plan.deeper) else zeros()
                     put(by_sum, (1, j, i), later + quad(by_unit, (j, i)) * opening)
-                    put(by_sum, (2 + layer, j, i), quad(by_unit, (j, i)) * (gate * (1 - z * z)))
+                    put(by_sum, (2 + layer, j, i), quad(by_unit, (j, i)) * slope)
             if layer:
                 product(by_unit, plan.deeper[layer - 1], by_sum[2 + layer], width, width, False)
         product(by_feature, plan.first, by_sum[2], own, width, True)
@@ -147,11 +148,14 @@ def _derive(plan: Any, m: Any, free: Any, by_state: Any) -> None:
 @inline
 def _add_by_weights(out: Any, places: Any, m: Any) -> None:
     """Each weight adds one entry of a tape, times itself, to one sum. ``places`` have their flat indices."""
-    for e in range(len(m.tapes)):
+    for e in range(0, len(m.tapes), 2):
         for j in quads(out.shape[1]):
             for c in range(len(out)):
-                factor = one(m.tapes, (e, 0, one(places, (c, 0))))
-                put(out, (c, j), quad(out, (c, j)) + factor * quad(m.by_sums, (e, 0, one(places, (c, 1)), j)))
+                factor, total, change = one(places, (c, 0)), one(places, (c, 1)), quad(out, (c, j))
+                change += one(m.tapes, (e, 0, factor)) * quad(m.by_sums, (e, 0, total, j))
+                if len(m.tapes) > 1:
+                    change += one(m.tapes, (e + 1, 0, factor)) * quad(m.by_sums, (e + 1, 0, total, j))
+                put(out, (c, j), change)
 
 
 @inline

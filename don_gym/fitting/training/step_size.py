@@ -26,17 +26,23 @@ def alike(fields: list[Field]) -> list[Field]:
     return [replace(field, stages=stages, longest=longest) for field in fields]
 
 
-def agree(first: Field, second: Field, x: np.ndarray, u: np.ndarray, h: float) -> bool:
-    """Whether steps of ``h`` from the states (N, n) under the inputs (N, m) differ by under 0.2 %."""
+def agree(first: Field, second: Field, x: np.ndarray, u: np.ndarray, h: float, share: float = 2e-3) -> bool:
+    """Whether steps of ``h`` from the states (N, n) under the inputs (N, m) differ by under that share."""
     steps = Record(x.repeat(2, axis=0), u.repeat(2, axis=0), np.tile([h, 0], len(x)))
     one, other = (field.simulate(steps, steps.runs, x)[1::2] for field in (first, second))
-    return bool(np.all(np.std(other - one, axis=0) <= 2e-3 * np.std(one - x, axis=0)))
+    return bool(np.all(np.std(other - one, axis=0) <= share * np.std(one - x, axis=0)))
 
 
-def coarser(field: Field, x: np.ndarray, u: np.ndarray, step: float) -> Field:
-    """With the longest step that follows the same flow, so that an env covers many rows of a log at once."""
+def coarser(field: Field, x: np.ndarray, u: np.ndarray, step: float, error: float) -> Field:
+    """With the longest step that follows the same flow, so that an env covers many rows of a log at once.
+
+    What that costs must be small beside the field's own relative ``error``.
+    """
     for factor in (16, 8, 4, 2) if field.stages > 1 else ():
         long = replace(field, stages=4, longest=factor * field.longest)
-        if all(agree(field, long, x, u, h) for h in (long.longest, 0.4 * long.longest, step)):
+        if all(
+            agree(field, long, x, u, h, min(2e-3, error / 10))
+            for h in (long.longest, 0.4 * long.longest, step)
+        ):
             return long
     return field
