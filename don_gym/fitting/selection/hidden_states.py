@@ -106,14 +106,15 @@ def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
             np.pad(rates, ((0, 0), (0, field.width))),
         ]
     )
-    used = np.insert(field.wired.any(axis=0), [at] * k, True)
+    # A rate that is tied to one state stays so, and all the others read the new states.
+    wired = np.insert(field.wired, [at] * k, field.wired[:, -1:], axis=1)
     return replace(
         field,
         shape=replace(field.shape, states=field.shape.states + k),
         out=out,
         gate=reading @ field.gate,
         first=reading @ field.first,
-        wired=np.outer(np.append(field.moving, [True] * k), used),
+        wired=np.vstack([wired, *[wired.any(axis=0)] * k]),
         shown=np.abs(reading) @ field.shown > 0,
         scale=np.append(field.scale, np.ones(k)),
         limits=np.hstack([field.limits, np.outer([-np.inf, np.inf], np.ones(k))]),

@@ -14,6 +14,7 @@ from don_gym.fitting.selection.hidden_states import (
     with_lag,
 )
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
+from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
@@ -92,7 +93,10 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
     """
     large = search.still.free.sum() > 80
 
-    def ladder(found: list[Candidate]) -> list[Candidate]:
+    def ladder(first: Candidate) -> list[Candidate]:
+        # Rates that are tied save weights, but a rough model of single steps would tie the wrong ones.
+        tied = large and not (search.single and first.error > 0.15)
+        found = [simplified(search, first, rates_only=True) if tied else first]
         while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
             costly = (len(found) > 2 or large) and not search.may_go_on(0.2)
             if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
@@ -100,11 +104,11 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
             found.append(one_more_state(search, found[-1]))
         return found
 
-    prompt = [linear_model(search)]
+    plain = linear_model(search)
     delays = dead_times(search.record, search.record.runs, search.moving) if most else np.zeros(0)
     if (large or hasty) and delays.any():
-        return [ladder([simplest([*prompt, linear_model(search, delays)], MARGIN / 2)])]
-    prompt = ladder(prompt)
+        return [ladder(simplest([plain, linear_model(search, delays)], MARGIN / 2))]
+    prompt = ladder(plain)
     if not delays.any():
         return [prompt]
     # The first guess takes a slow start for dead time, which a hidden state explains better.
@@ -113,7 +117,7 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
     nearest = min(tries, key=lambda c: _fitted(search, c.estimates[0], c.record, 0)[0])
     if not (delays := refined_delays(search, nearest)).any():
         return [prompt]
-    late = ladder([linear_model(search, delays)])
+    late = ladder(linear_model(search, delays))
     lead = simplest(prompt).score - simplest(late).score
     lead += MARGIN * (
         prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1

@@ -16,6 +16,7 @@ from don_gym.fitting.selection.search import (
     NEAR,
     STATE_COST,
     Candidate,
+    Change,
     Search,
     better,
     simplest,
@@ -50,7 +51,7 @@ def _room(search: Search, field: Field) -> int:
     """The most units in one layer that the second-order optimiser can afford."""
     f, most = len(field.shown), MOST_WEIGHTS * (1 if search.single else 0.7)
     bent = field.wired[:, -1].sum() * field.terms
-    return int((most - len(field.out) * f) // ((1 + field.gated) * f + bent))
+    return int((most - field.wired[:, :-1].sum() * field.terms) // ((1 + field.gated) * f + bent))
 
 
 def dense_network(
@@ -146,9 +147,7 @@ def suits_sparse(search: Search, linear: Candidate) -> bool:
 
 def sparse_network(search: Search, linear: Candidate) -> Candidate:
     """A network whose units each read one or two features and bend only some rates."""
-    # Rates that are tied save weights, but a rough model would tie the wrong ones.
-    start = simplified(search, linear, rates_only=True) if linear.error < 0.15 else linear
-    best = _sparse(search, start, len(linear.field.scale))
+    best = _sparse(search, linear, len(linear.field.scale))
     return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
 
 
@@ -227,18 +226,17 @@ def scout(
     return search.begun(linear, grown, ITERATIONS, rival)
 
 
+def _times(name: str, factor: float) -> Change:
+    return lambda estimate: replace(estimate, **{name: getattr(estimate, name) * factor})
+
+
 def _tuned(search: Search, best: Candidate) -> Candidate:
     """Nobody knows how far a log can be trusted, or what it takes to fit it, so the held-out rows say."""
     if search.single:
         return best
 
-    def times(factor: float) -> partial[Estimate]:
-        return partial(lambda e: replace(e, caution=e.caution * factor))
-
-    up, down = (
-        [times(3)] * (best.estimates[0].caution > 0.5),
-        [times(1 / 5)] * (best.estimates[0].caution < 2),
-    )
+    caution = best.estimates[0].caution
+    up, down = [_times("caution", 3)] * (caution > 0.5), [_times("caution", 1 / 5)] * (caution < 2)
     return search.at_best_horizon(search.climbed(best, 2 * up, 2 * down))
 
 
@@ -261,9 +259,7 @@ def _wide(
     n = len(linear.field.scale)
     size = int(np.clip(2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n))), 32, 256))
     width, depth = width or (size if search.single else max(32, size // 2)), depth or 2 + search.single
-    if not search.single:
-        linear = simplified(search, linear, rates_only=True)
-    elif linear.field.longest < search.record.dt.max() or search.record.step > 0.2:
+    if search.single and (linear.field.longest < search.record.dt.max() or search.record.step > 0.2):
         linear = linear_model(replace(search, iterations=0))
     best = search.trained(
         linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH)))
@@ -272,6 +268,10 @@ def _wide(
         if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
             break
         before, best = best, better(best, search.trained(best, iterations=iterations), 0)
+        if iterations == 200 and best.score < rival + NEAR and search.iterations is None:
+            best = search.climbed(
+                best, 2 * [_times("decay", 4)], [_times("decay", 1 / 5)], margin=0.02, iterations=200
+            )
         if best.score > min(before.score - 0.02, rival):
             break
     return simplified(search, best)

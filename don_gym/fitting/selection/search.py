@@ -206,12 +206,14 @@ class Search:
             return early
         return better(early, self.trained(early, iterations=iterations // 2), -0.1)
 
-    def climbed(self, best: Candidate, *ways: Sequence[Change], margin: float = 0.005) -> Candidate:
+    def climbed(
+        self, best: Candidate, *ways: Sequence[Change], margin: float = 0.005, iterations: int = 24
+    ) -> Candidate:
         """Along the first of the ``ways`` that predicts better by the ``margin``, for as long as it does."""
         first = best
         for way in ways:
             for change in way if best is first and self.may_go_on(1.2) else ():
-                before, best = best, better(best, self.trained(best, change, 24), margin)
+                before, best = best, better(best, self.trained(best, change, iterations), margin)
                 if best is before:
                     break
         return best

@@ -33,6 +33,7 @@ class Estimate:
         work: about how many multiplications its last training took.
         caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
         haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
+        decay: of the weights, under the first-order optimiser.
     """
 
     field: Field
@@ -44,6 +45,7 @@ class Estimate:
     caution: float = 0.05
     work: float = 0.0
     haste: float = 1.0
+    decay: float = 0.1
 
     @property
     def estimator(self) -> Noise | None:
@@ -160,9 +162,11 @@ def improve_wide(
         # Where the linear model gained from free runs, so does the network.
         length = max(int(np.clip(1 / record.step, 4, 12)), 12 * (estimate.noise.horizon > 1))
         origins = rows_of(spans)
-        # From noisy starts, a network would learn to undo the noise as if that were part of the motion.
-        likeliest = retuned(field, record, evenly(spans, 1500), estimate.noise._replace(horizon=0.0), 6)
-        starts = filtered(field, record, spans, likeliest).states
+        # A filter's outputs would hold the errors of the model so far, and users start from readings too.
+        starts = record.filled[origins]
+        if len(field.scale) > starts.shape[1]:
+            noise = retuned(field, record, evenly(spans, 1500), estimate.noise._replace(horizon=0.0), 6)
+            starts = filtered(field, record, spans, noise).states
         # Held-out rows follow the end of a span, unless its run ends there.
         room = spans[:, 1].repeat(np.diff(spans).ravel()) - 1 - origins
         kept = (room >= length) | ((room > 0) & (record.dt[origins + room] == 0))
@@ -173,5 +177,5 @@ def improve_wide(
     rates = rate * np.minimum(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
-    field = train_wide(field, record, starts, windows, chances, rates, rng)
+    field = train_wide(field, record, starts, windows, chances, rates, estimate.decay, rng)
     return replace(estimate.changed(field), steps=estimate.steps + steps)

@@ -14,7 +14,7 @@ from don_gym.data.record import Record
 from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
 from don_gym.fitting.training.field import Field, empty_field
 
-BATCH, DECAY = 256, 0.1
+BATCH = 256
 KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 TAIL = 0.25
@@ -99,6 +99,7 @@ def train_wide(
     windows: np.ndarray,
     chances: np.ndarray,
     rates: np.ndarray,
+    decay: float,
     rng: np.random.Generator,
 ) -> Field:
     """Train on free runs from the states ``starts`` (k, n), through the steps at the rows ``windows`` (k, T).
@@ -145,6 +146,6 @@ def train_wide(
     cumulative = np.cumsum(chances) / np.sum(chances)
     loss = _WindowLoss(field.shape, field.stages, field.terms, pieces, field.reach)
     context = linear, gains, field.plan.limits[1], field.longest
-    weights = descend(loss, weights, batches, rates, DECAY, context)
+    weights = descend(loss, weights, batches, rates, decay, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
     return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))
