@@ -13,7 +13,7 @@ from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
-from don_gym.fitting.selection.validation import are_repeats, free_run_errors, held_state
+from don_gym.fitting.selection.validation import are_repeats, free_run_errors, held_state, states_at
 from don_gym.fitting.training.field import empty_field
 
 CLEARLY = 0.97
@@ -61,7 +61,8 @@ def judge(
             noise = estimate.estimator
             noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
             field = held_state(search.still) if still else estimate.field
-            squares.append(free_run_errors(field, noise, record, part, history)[0] ** 2)
+            starts = states_at(field, noise, record, part[:, 0], history)
+            squares.append(free_run_errors(field, record, part, starts)[0] ** 2)
         return spread * np.sqrt(np.mean(squares, axis=0))
 
     error, hold, every = rmse(best), rmse(best, still=True), np.vstack(windows)
@@ -108,7 +109,10 @@ def judge(
 def _unexplained(model: Surrogate, search: Search, best: Candidate) -> list[str]:
     """A warning about the states whose single steps the model predicts no better than no change."""
     still = [
-        free_run_errors(held_state(search.still), None, search.record, f.windows, 1) for f in search.folds
+        free_run_errors(
+            held_state(search.still), search.record, f.windows, search.record.filled[f.windows[:, 0]]
+        )
+        for f in search.folds
     ]
     error, hold = (np.sqrt(np.mean(np.array(each)[:, 0] ** 2, axis=0)) for each in (best.errors, still))
     names = ", ".join(np.array(model.state_names)[search.moving & (hold > 0) & ~(error < CLEARLY * hold)])
@@ -168,7 +172,7 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
     )
     own, noise = allowed.judged(best.estimates[:1], best.record, best.delays), best.estimates[0].noise
     # Hidden states also stand in for a filter of noise, and that is no reason to ask for them.
-    if noise and np.all(best.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon:
+    if noise and np.all(own.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon:
         return ""
     for hasty, lead in ((True, 0.1), (False, 0.3)):
         rival = simplest(chain(*linear_orders(replace(allowed, work=[*allowed.work]), 2, hasty)))

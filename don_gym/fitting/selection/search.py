@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
-from don_gym.fitting.selection.validation import Fold, free_run_errors, score_of
+from don_gym.fitting.selection.validation import Fold, denoised, free_run_errors, score_of, states_at
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import Noise, tracked
@@ -130,6 +130,13 @@ class Search:
         """The mean logarithm of its errors on the rows that it was fitted to."""
         return np.inf if estimate.level is None else float(np.log(estimate.level[self.moving]).mean())
 
+    def _errors(self, estimate: Estimate, record: Record, windows: np.ndarray) -> np.ndarray:
+        field, noise, rows = estimate.field, estimate.estimator, windows[:, 0]
+        if noise is not None and self.history == 1:
+            # A noisy start would favour a model that forgets it too soon.
+            return free_run_errors(field, record, windows, denoised(field, noise, record, rows))
+        return free_run_errors(field, record, windows, states_at(field, noise, record, rows, self.history))
+
     def _own(self, errors: np.ndarray) -> np.ndarray:
         """A log's errors without the sensors' noise, which makes unlike models look alike.
 
@@ -148,9 +155,7 @@ class Search:
         def with_haste(haste: float) -> Candidate:
             own = [replace(estimate, haste=haste) for estimate in estimates]
             pairs = zip(own, self.folds, strict=True)
-            errors = np.array(
-                [free_run_errors(e.field, e.estimator, record, f.windows, self.history) for e, f in pairs]
-            )
+            errors = np.array([self._errors(each, record, fold.windows) for each, fold in pairs])
             return Candidate(own, record, delays, errors, score_of(self._own(errors) / unit, self.moving))
 
         # The rougher a model, the less old rows say about its present state.

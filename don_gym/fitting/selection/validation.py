@@ -7,7 +7,7 @@ import numpy as np
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, filtered, starts_of
+from don_gym.fitting.training.problem import Noise, filtered
 
 FOLDS = 5
 HORIZON = 8
@@ -102,22 +102,30 @@ def states_at(
     field: Field, noise: Noise | None, record: Record, rows: np.ndarray, history: int
 ) -> np.ndarray:
     """The states (k, n) at ``rows``, as a user has them: read off, or from the last ``history`` rows."""
-    spans = np.column_stack([np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows + 1])
     if noise is None or len(field.scale) == record.outputs.shape[1]:
-        return starts_of(record, rows[:, None], len(field.scale))
+        return record.filled[rows]
+    return _filtered_at(field, noise, record, rows, history)
+
+
+def _filtered_at(field: Field, noise: Noise, record: Record, rows: np.ndarray, history: int) -> np.ndarray:
+    spans = np.column_stack([np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows + 1])
     return filtered(field, record, spans, noise).states[np.cumsum(np.diff(spans).ravel()) - 1]
 
 
-def free_run_errors(
-    field: Field, noise: Noise | None, record: Record, windows: np.ndarray, history: int
-) -> np.ndarray:
+def denoised(field: Field, noise: Noise, record: Record, rows: np.ndarray) -> np.ndarray:
+    """The readings (k, p) at ``rows``, moved towards a filter's states as far as sensor noise explains."""
+    read, reach = record.filled[rows], 2.5 * np.sqrt(record.roughness)
+    return np.clip(_filtered_at(field, noise, record, rows, 25), read - reach, read + reach)
+
+
+def free_run_errors(field: Field, record: Record, windows: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """(3, p), the RMSE over the whole ``windows``, over their first quarters, and over a quarter of those.
 
     The short ones tell models apart where drift, chaos or instability spoils every long run. Single steps
     have no quarters, and the last is their mean error, since a few rare events decide their RMSE.
     """
     rows, lengths = rows_of(windows), np.diff(windows).ravel()
-    states = field.simulate(record, windows, states_at(field, noise, record, windows[:, 0], history))
+    states = field.simulate(record, windows, starts)
     squares = (states[:, : record.outputs.shape[1]] - record.outputs[rows]) ** 2
     place, seen = rows - windows[:, 0].repeat(lengths), np.isfinite(squares)
     parts = 1.0 * (place > 0) * (place <= np.ceil(lengths.repeat(lengths) / np.array([[1], [4], [16]])))

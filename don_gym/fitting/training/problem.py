@@ -84,8 +84,13 @@ def starts_of(record: Record, spans: np.ndarray, n: int) -> np.ndarray:
     return starts
 
 
-def retuned(field: Field, record: Record, spans: np.ndarray, noise: Noise, rounds: int) -> Noise:
-    """``noise``, moved towards the errors that the field makes."""
+def retuned(
+    field: Field, record: Record, spans: np.ndarray, noise: Noise, rounds: int, trust: float = 1.0
+) -> Noise:
+    """``noise``, moved towards the errors that the field makes.
+
+    With ``trust`` above 1, the filter expects so many times less process noise than it meets.
+    """
     n, rows = len(field.scale), rows_of(spans)
     for _ in range(rounds):
         io = filtered(field, record, spans, noise, transitions=not noise.horizon)
@@ -97,7 +102,7 @@ def retuned(field: Field, record: Record, spans: np.ndarray, noise: Noise, round
             continue
         ratios = np.clip(smoothed(io, record.dt[rows], spans)[0], 0.03, 30)
         sensor = np.clip(noise.sensor * ratios[n:], LEAST_VARIANCE, 1.0)
-        noise = Noise(np.clip(noise.process * ratios[:n], LEAST_VARIANCE, 1 / record.step), sensor)
+        noise = Noise(np.clip(noise.process * ratios[:n] / trust, LEAST_VARIANCE, 1 / record.step), sensor)
     return noise
 
 
