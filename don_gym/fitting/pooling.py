@@ -13,7 +13,7 @@ from don_gym.data.record import Record, rows_of
 from don_gym.fitting.selection.search import NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import states_at
 from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
-from don_gym.fitting.training.field import mean_field
+from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 
@@ -39,7 +39,7 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
         if (units > MOST_UNITS and not hidden) or work > WORK * (1 + (len(committee) < 5)):
             break
         earlier = [fit for fit, own in committee if own is kind]
-        if (fit := _another(search, kind, earlier, seats.index(kind))) is not None:
+        if (fit := _another(search, kind, earlier, seats.index(kind), lead.field)) is not None:
             committee, work = [*committee, Fit(fit, kind)], work + fit.work
     scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
@@ -58,11 +58,17 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     return tries[_gaps(_responses(search, tries, trial), aim).argmin()].estimate
 
 
-def _another(search: Search, kind: Candidate, earlier: list[Estimate], first: int) -> Estimate | None:
-    """A fit of this ``kind`` to all the rows, from each fold in turn from the ``first``, and then anew."""
+def _another(
+    search: Search, kind: Candidate, earlier: list[Estimate], first: int, like: Field
+) -> Estimate | None:
+    """A fit of this ``kind`` to all the rows, from each fold in turn from the ``first``, and then anew.
+
+    Weights make up for their integrator, so it gets one as fine as that of the field that it will join.
+    """
     record, folds = kind.record, len(kind.estimates)
     if len(earlier) < folds:
-        return improve(kind.estimates[(first + len(earlier)) % folds], record, record.runs, ROUND)
+        fit = kind.estimates[(first + len(earlier)) % folds]
+        return improve(replace(fit, field=alike([fit.field, like])[0]), record, record.runs, ROUND)
     lead, field, work = earlier[0], earlier[0].field, 0.0
     if field.kind != "network" or field.sparse:
         return None

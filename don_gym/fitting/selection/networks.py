@@ -22,7 +22,7 @@ from don_gym.fitting.selection.search import (
     simplest,
 )
 from don_gym.fitting.selection.structure import simplified
-from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
+from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
 from don_gym.fitting.training.field import Field
 
 REACH = 2.0
@@ -30,19 +30,25 @@ REACH = 2.0
 
 
 class Style(NamedTuple):
-    """A kind of network to try on a log: its prior's weight, and its units as in ``Field``."""
+    """A kind of network to try on a log: its training as in ``Estimate``, and its units as in ``Field``.
+
+    The likeliest filter takes a young network's errors for disturbances, and hides them from the optimiser.
+    Hence the ``trust``, which does harm where the disturbances are real.
+    """
 
     caution: float = 1.0
     kinked: float = 0.0
     gated: bool = False
+    trust: float = 2.3
 
 
 PLAIN = Style()
 OTHER_STYLES = (
     Style(0.15, kinked=0.5),
+    Style(trust=1.0),
     Style(gated=True),
     Style(kinked=1.0),
-    Style(5.0, kinked=0.5),
+    Style(4.0, kinked=0.5, trust=1.0),
 )
 """No style suits most systems, and the best is often several times better than the plain one."""
 
@@ -75,7 +81,9 @@ def dense_network(
         return best
     if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
         best = better(best, scout(search, start, width, mirror=True, rival=best.score), MARGIN / 2)
-    best = _tuned(search, _in_best_style(search, start, simplified(search, best), sparse))
+    best = simplified(search, best)
+    if not search.single:
+        return _in_best_style(search, start, best, sparse, rival)
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
     if search.single and search.rows >= 2000 and best.error > 0.03:
         wide = _wide(search, start, rival=min(best.score, rival))
@@ -86,7 +94,11 @@ def dense_network(
         rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
         margin = -4 * MARGIN if rare else MARGIN
         return better(_grown(search, best, wide.score + min(margin, 0)), wide, margin)
-    best = _grown(search, best)
+    return _or_wide(search, start, _grown(search, best), rival)
+
+
+def _or_wide(search: Search, start: Candidate, best: Candidate, rival: float) -> Candidate:
+    """A wide network in place of one that has outgrown the second-order optimiser, if that is better."""
     full = _room(search, best.field) < 1.25 * best.field.width
     unfinished = full and best.error > 0.01 and search.rows >= 2000
     return better(best, _wide(search, start, rival=min(best.score, rival))) if unfinished else best
@@ -122,20 +134,25 @@ def _best_order(search: Search, ladders: list[list[Candidate]], width: int) -> t
     return _late(search, linear, tried[linear].delays), tried[linear]
 
 
-def _in_best_style(search: Search, linear: Candidate, best: Candidate, sparse: bool) -> Candidate:
-    """A log's first network, or a better one of its structure in another style."""
-    if search.single or search.iterations is not None:
-        return best
+def _in_best_style(
+    search: Search, linear: Candidate, best: Candidate, sparse: bool, rival: float
+) -> Candidate:
+    """From a log's first network, the best of its structure in any style."""
     if best.form[1:] != linear.form[1:]:
         x, u = search.points(best)
         linear = replace(best, estimates=[e.changed(e.field.straightened(x, u)) for e in best.estimates])
-    width = best.field.width
-    if sparse and search.may_go_on(0.7):
-        best = better(best, _sparse(search, linear, max(4, len(best.field.scale))), 0)
-    for style in OTHER_STYLES:
-        if search.may_go_on(0.7) and width <= _room(search, replace(linear.field, gated=style.gated)):
+    width, free = best.field.width, search.iterations is None
+    thin = _sparse(search, linear, max(4, len(best.field.scale))) if sparse and free else best
+    for style in OTHER_STYLES * free:
+        if search.may_go_on(0.6) and width <= _room(search, replace(linear.field, gated=style.gated)):
             best = better(best, scout(search, linear, width, style=style, rival=best.score), 0)
-    return best
+    if best.score < thin.score + 2 * NEAR:
+        best = _or_wide(search, linear, _grown(search, _tuned(search, best)), rival)
+    return (
+        better(best, _tuned(search, thin), 0)
+        if thin.field.sparse and thin.score < best.score + NEAR / 2
+        else best
+    )
 
 
 def suits_sparse(search: Search, linear: Candidate) -> bool:
@@ -184,9 +201,7 @@ def _grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
 
     It gives up once two more such gains, or the one that has room, would not reach the score of a ``rival``.
     """
-    while (
-        best.error > 10 * EXACT and not best.field.sparse and search.may_go_on(0.35 if search.single else 0.9)
-    ):
+    while best.error > 10 * EXACT and search.may_go_on(0.35 if search.single else 0.9):
         width = min(2 * best.field.width, _room(search, best.field))
         if not 1.25 <= width / best.field.width <= search.readings / 2 / best.field.free.sum():
             break
@@ -221,7 +236,9 @@ def scout(
         shape = replace(estimate.field.shape, mirror=mirror or estimate.field.shape.mirror)
         field = replace(estimate.field, shape=shape, gated=search.single or style.gated, kinked=style.kinked)
         caution = estimate.caution if search.single else style.caution
-        return _widened(search, width, depth, replace(estimate, field=field, caution=caution))
+        return _widened(
+            search, width, depth, replace(estimate, field=field, caution=caution, trust=style.trust)
+        )
 
     return search.begun(linear, grown, ITERATIONS, rival)
 
@@ -236,8 +253,14 @@ def _tuned(search: Search, best: Candidate) -> Candidate:
         return best
 
     caution = best.estimates[0].caution
-    up, down = [_times("caution", 3)] * (caution > 0.5), [_times("caution", 1 / 5)] * (caution < 2)
-    return search.at_best_horizon(search.climbed(best, 2 * up, 2 * down))
+    up = [_times("caution", 3)] * (1 if caution > 2 else 2 * (caution > 0.5))
+    down = [_times("caution", 1 / 5)] * (1 if caution < 0.5 else 2 * (caution < 2))
+    best = search.at_best_horizon(search.climbed(best, up, down))
+    if best.field.gated or is_wide(replace(best.field, gated=True)) or not search.may_go_on(0.8):
+        return best
+    return better(
+        best, search.trained(best, lambda e: e.changed(replace(e.field, gated=True, kinked=0.0)), 30)
+    )
 
 
 def polished(search: Search, best: Candidate) -> Candidate:

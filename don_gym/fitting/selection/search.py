@@ -1,5 +1,6 @@
 """Fits kinds of model on each fold of the data, and compares them by their held-out error."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -238,7 +239,11 @@ class Search:
         near = [c for c in self.tried if c.score < best.score + NEAR and not self.first_order(c.field)]
         if len(best.field.scale) == len(self.moving):
             near = [c for c in near if c.field.kind != "quadratic" and c.form[1:] == best.form[1:]]
-        near = [best, *(c for c in near if c is not best)]
+        styles = defaultdict(list)
+        for c in (best, *sorted((c for c in near if c is not best), key=lambda c: c.score)):
+            styles[c.field.kind, c.field.shape, c.field.gated, c.field.sparse, c.field.kinked].append(c)
+        # Those of one style mostly descend from each other, and err alike.
+        near = [c for alikes in styles.values() for c in alikes[:2]]
         # By D'Hondt's rule, so that any number of the first seats is a fair share.
         claims = np.array([[6 * max(c.score, best.score)] for c in near]) + np.log(1 + np.arange(SEATS))
         return [near[i // SEATS] for i in np.argsort(claims, axis=None, kind="stable")[:SEATS]]

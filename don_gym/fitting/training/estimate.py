@@ -14,9 +14,6 @@ from don_gym.fitting.training.step_size import finer
 
 ROUND = 6
 """Iterations between two estimates of the noise, the prior and the integrator's step."""
-TRUST = 2.3
-"""Of training's filter in the model. The likeliest one takes a young model's errors for disturbances, and
-then hides them from the optimiser."""
 MOST_WEIGHTS = 1100
 """For the second-order optimiser, whose cost grows with their cube."""
 MOST_PIECES, FEW_WEIGHTS = 16, 50
@@ -37,6 +34,7 @@ class Estimate:
         caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
         haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
         decay: of the weights, under the first-order optimiser.
+        trust: how many times less process noise training's filter expects than the likeliest one would.
     """
 
     field: Field
@@ -49,6 +47,7 @@ class Estimate:
     work: float = 0.0
     haste: float = 1.0
     decay: float = 0.1
+    trust: float = 1.0
 
     @property
     def estimator(self) -> Noise | None:
@@ -105,7 +104,7 @@ def improve(
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
         else:
-            noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3, TRUST)
+            noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3, estimate.trust)
             problem = Problem.of_log(field, record, spans, noise, estimate.caution)
         # A model that has settled many weights on few readings has fitted some of the noise too.
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
