@@ -9,13 +9,11 @@ from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.errors import InputError, unknown, whole
-from don_gym.fitting.preparation import prepare
+from don_gym.fitting.preparation import MOST_INPUTS, MOST_STATES, prepare
 from don_gym.fitting.procedure import Settings, fit_prepared
 from don_gym.progress import progress_bar
 from don_gym.reports.summary import verdict_in_words
 from don_gym.twins import learn_task
-
-MOST_STATES, MOST_INPUTS = 64, 32
 
 
 def fit(

@@ -20,6 +20,7 @@ from don_gym.fitting.inspection import (
 )
 from don_gym.fitting.training.field import Field, empty_field
 
+MOST_STATES, MOST_INPUTS = 64, 32
 FEWEST_STEPS, FEWEST_ROWS, SHORTEST_RUN = 8, 12, 5
 ROWS_PER_PACE = 12
 """A long log that is sampled more finely than this is averaged down."""

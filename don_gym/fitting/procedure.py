@@ -204,7 +204,9 @@ def _surrogate(
         own = noise.horizon and len(field.scale) > p
         noise = noise._replace(sensor=noise.sensor * prepared.stride) if own else likeliest
         if best.delays.any():
-            order = delay_order(search, best, likeliest.sensor)
+            squares = best.errors[:, 0].mean(axis=0) ** 2
+            error = np.sqrt(np.maximum(squares - 2 * likeliest.sensor, 0.15 * squares))
+            order = delay_order(best.estimates[0], record, best.delays, search.history, error)
             fields = [with_delay_lines(field, best.delays, order) for field in fields]
             extra = (0, len(fields[0].scale) - len(field.scale))
             noise, likeliest = (n._replace(process=np.pad(n.process, extra)) for n in (noise, likeliest))

@@ -10,6 +10,7 @@ from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.inspection import varies
 from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.selection.dead_time import line_errors
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
@@ -66,6 +67,10 @@ def judge(
         return spread * np.sqrt(np.mean(squares, axis=0))
 
     error, hold, every = rmse(best), rmse(best, still=True), np.vstack(windows)
+    if lines := model.hidden + p - len(best.field.scale):
+        order = lines // np.count_nonzero(best.delays)
+        missed = line_errors(best.estimates[0], search.record, best.delays, search.history, [order])
+        error = np.hypot(error, spread * next(missed))
     rows, length = len(np.unique(rows_of(every + np.array([1, 0])))), np.mean(np.diff(every) - 1)
 
     def beaten_by(baseline: np.ndarray) -> str:

@@ -1,12 +1,15 @@
 """Dead time as hidden states, so that a model fitted to shifted inputs takes the real ones at any step."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from don_gym.data.record import Record
+from don_gym.fitting.preparation import MOST_STATES
 from don_gym.fitting.selection.hidden_states import with_states
-from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import states_at, windows_in
+from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 
 MOST_ORDER = 12
@@ -31,29 +34,37 @@ def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
         line = np.arange(j * order, (j + 1) * order)
         reading[:, at + i], reading[at + line, at + i] = 0.0, c
         rates[line[:, None], at + line], rates[line, at + extra + i] = a / delays[i], b / delays[i]
-    quickest = np.abs(np.linalg.eigvals(a)).max() / delays[late].min()
-    longest = field.longest / np.ceil(field.longest * quickest / 1.2)
+    # The matrix is far from normal. Steps that only suit its eigenvalues would feed the network wild stages.
+    longest = field.longest / np.ceil(field.longest * np.linalg.norm(a, 2) / delays[late].min() / 2)
     return replace(with_states(field, rates, reading), stages=4, longest=longest)
 
 
-def delay_order(search: Search, best: Candidate, sensor: np.ndarray) -> int:
-    """The fewest states for each dead time whose error is small beside the model's own.
+def line_errors(
+    estimate: Estimate, log: Record, delays: np.ndarray, history: int, orders: Sequence[int] = (8,)
+) -> Iterator[np.ndarray]:
+    """(p,) for each of the ``orders``: the RMSE by which its delay lines miss a field's exact dead times.
 
-    That is its held-out error without the sensors' variances ``sensor`` (p,).
+    It is large for an output that follows an input at once, or that bends it first.
     """
     # From all over the log, since it is the quickest inputs that call for states.
-    windows = windows_in(search.record, search.record.runs, search.history)
-    estimate, windows, p = best.estimates[0], windows[:: 1 + len(windows) // 40], len(search.moving)
-    record, late = search.record.pick(windows), np.flatnonzero(best.delays)
-    x = states_at(best.field, estimate.estimator, best.record, windows[:, 0], search.history)
-    exact = best.field.simulate(record.delayed(best.delays), record.runs, x)[:, :p]
-    squares = best.errors[:, 0].mean(axis=0) ** 2
-    own, shares = np.sqrt(np.maximum(squares - 2 * sensor, 0.15 * squares)) + 1e-12, []
-    for order in range(1, int(np.clip((64 - x.shape[1]) // len(late), 1, MOST_ORDER)) + 1):
+    windows, field, late = windows_in(log, log.runs, history), estimate.field, np.flatnonzero(delays)
+    windows, p = windows[:: 1 + len(windows) // 25], log.outputs.shape[1]
+    record, x = (
+        log.pick(windows),
+        states_at(field, estimate.estimator, log.delayed(delays), windows[:, 0], history),
+    )
+    exact = field.simulate(record.delayed(delays), record.runs, x)[:, :p]
+    for order in np.minimum(orders, max(1, (MOST_STATES - x.shape[1]) // len(late))).tolist():
         resting = np.kron(record.inputs[record.runs[:, 0]][:, late], np.eye(order)[0])
-        lined = with_delay_lines(best.field, best.delays, order)
-        errors = lined.simulate(record, record.runs, np.c_[x, resting])[:, :p] - exact
-        shares.append(np.mean((np.sqrt(np.mean(errors**2, axis=0)) / own)[search.moving]))
+        lined = with_delay_lines(field, delays, order).simulate(record, record.runs, np.c_[x, resting])
+        yield np.sqrt(np.mean((lined[:, :p] - exact) ** 2, axis=0))
+
+
+def delay_order(estimate: Estimate, log: Record, delays: np.ndarray, history: int, own: np.ndarray) -> int:
+    """The fewest states for each dead time whose error is small beside the model's ``own`` RMSE (p,)."""
+    moving, shares = estimate.field.moving[: len(own)], []
+    for errors in line_errors(estimate, log, delays, history, range(1, MOST_ORDER + 1)):
+        shares.append(np.mean((errors / (own + 1e-12))[moving]))
         if shares[-1] < 0.3:
             break
     # What a model errs by adds to this, and each further state has its price.

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.selection.dead_time import line_errors
 from don_gym.fitting.selection.validation import Fold, denoised, free_run_errors, score_of, states_at
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field, mean_field
@@ -152,12 +153,16 @@ class Search:
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
         field = estimates[0].field
         unit = self.still.scale * record.step if self.single and field.shape.form == "increment" else 1.0
+        # Training shifts the inputs exactly, which the model that is handed over cannot.
+        missed = next(line_errors(estimates[0], self.record, delays, self.history)) if delays.any() else 0.0
 
         def with_haste(haste: float) -> Candidate:
             own = [replace(estimate, haste=haste) for estimate in estimates]
             pairs = zip(own, self.folds, strict=True)
             errors = np.array([self._errors(each, record, fold.windows) for each, fold in pairs])
-            return Candidate(own, record, delays, errors, score_of(self._own(errors) / unit, self.moving))
+            return Candidate(
+                own, record, delays, errors, score_of(np.hypot(self._own(errors), missed) / unit, self.moving)
+            )
 
         # The rougher a model, the less old rows say about its present state.
         found, noise = with_haste(1), estimates[0].noise
