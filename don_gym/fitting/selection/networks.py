@@ -80,7 +80,11 @@ def dense_network(
     if best.score > rival + NEAR * (1 + search.may_go_on(0.1)):
         return best
     if search.rows > 60 and search.may_go_on() and _may_be_odd(search, best):
-        best = better(best, scout(search, start, width, mirror=True, rival=best.score), MARGIN / 2)
+        # A false mirror would cost a log's network much of its lead, so there a draw speaks for it.
+        margin = (
+            MARGIN / 2 if search.single else np.clip((best.score - start.score) / 4, -2 * MARGIN, MARGIN / 2)
+        )
+        best = better(best, scout(search, start, width, mirror=True, rival=best.score), margin)
     best = simplified(search, best)
     if not search.single:
         return _in_best_style(search, start, best, sparse, rival)

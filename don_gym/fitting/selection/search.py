@@ -68,8 +68,12 @@ def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candi
 
 
 def simplest(candidates: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
-    """The best, when each state and each dead time must save the ``margin``."""
-    return min(candidates, key=lambda c: c.score + margin * (len(c.field.scale) + np.count_nonzero(c.delays)))
+    """The best, when each state and each dead time must save the ``margin``, and the first of those twice."""
+
+    def size(c: Candidate) -> int:
+        return len(c.field.scale) + int(np.count_nonzero(c.delays)) + int(c.delays.any())
+
+    return min(candidates, key=lambda c: c.score + margin * size(c))
 
 
 @dataclass(frozen=True, eq=False)
