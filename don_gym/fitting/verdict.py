@@ -10,7 +10,7 @@ from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.inspection import varies
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.dead_time import line_errors
+from don_gym.fitting.selection.dead_time import MOST_ORDER, line_errors
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
@@ -55,6 +55,8 @@ def judge(
     windows = [
         np.column_stack([kept[fold.windows[:, 0]], kept[fold.windows[:, 1] - 1] + 1]) for fold in search.folds
     ]
+    lines = model.hidden + p - len(best.field.scale)
+    order = lines // int(np.count_nonzero(best.delays)) if lines else MOST_ORDER
 
     def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
         record, squares = whole.delayed(candidate.delays), []
@@ -64,13 +66,14 @@ def judge(
             field = held_state(search.still) if still else estimate.field
             starts = states_at(field, noise, record, part[:, 0], history)
             squares.append(free_run_errors(field, record, part, starts)[0] ** 2)
-        return spread * np.sqrt(np.mean(squares, axis=0))
+        missed: Any = 0.0
+        if candidate.delays.any() and not still:
+            missed = next(
+                line_errors(candidate.estimates[0], search.record, candidate.delays, search.history, [order])
+            )
+        return spread * np.sqrt(np.mean(squares, axis=0) + missed**2)
 
     error, hold, every = rmse(best), rmse(best, still=True), np.vstack(windows)
-    if lines := model.hidden + p - len(best.field.scale):
-        order = lines // np.count_nonzero(best.delays)
-        missed = line_errors(best.estimates[0], search.record, best.delays, search.history, [order])
-        error = np.hypot(error, spread * next(missed))
     rows, length = len(np.unique(rows_of(every + np.array([1, 0])))), np.mean(np.diff(every) - 1)
 
     def beaten_by(baseline: np.ndarray) -> str:

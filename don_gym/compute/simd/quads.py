@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
 
 from don_gym.compute.jit import inline
@@ -19,7 +20,7 @@ _QUAD = Lanes(types.float64, 4)
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     array, index = context.make_array(signature.args[0])(context, builder, args[0]), signature.args[1]
-    several = isinstance(index, types.BaseTuple)
+    several = isinstance(index, BaseTuple)
     pairs = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True) if several else [(args[1], index)]
     indices = [context.cast(builder, *pair, types.intp) for pair in pairs]
     pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, indices)

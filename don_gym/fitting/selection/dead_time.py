@@ -40,7 +40,7 @@ def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
 
 
 def line_errors(
-    estimate: Estimate, log: Record, delays: np.ndarray, history: int, orders: Sequence[int] = (8,)
+    estimate: Estimate, log: Record, delays: np.ndarray, history: int, orders: Sequence[int]
 ) -> Iterator[np.ndarray]:
     """(p,) for each of the ``orders``: the RMSE by which its delay lines miss a field's exact dead times.
 

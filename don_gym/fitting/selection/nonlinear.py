@@ -4,8 +4,9 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+from don_gym.fitting.selection.growth import polished, scout
 from don_gym.fitting.selection.linear import linear_orders, without_creep
-from don_gym.fitting.selection.networks import dense_network, polished, scout, sparse_network, suits_sparse
+from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.search import (
     EXACT,
     MARGIN,

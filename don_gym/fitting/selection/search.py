@@ -25,6 +25,7 @@ EXACT = 1e-6
 NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
 SEATS = 16
+"""The most fits in a pool."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
@@ -157,8 +158,10 @@ class Search:
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
         field = estimates[0].field
         unit = self.still.scale * record.step if self.single and field.shape.form == "increment" else 1.0
-        # Training shifts the inputs exactly, which the model that is handed over cannot.
-        missed = next(line_errors(estimates[0], self.record, delays, self.history)) if delays.any() else 0.0
+        # Training shifts the inputs exactly, which the model that is handed over cannot. Its longest delay
+        # lines err about half as much as these, which are far quicker to run.
+        lines = line_errors(estimates[0], self.record, delays, self.history, [8])
+        missed = next(lines) / 2 if delays.any() else 0.0
 
         def with_haste(haste: float) -> Candidate:
             own = [replace(estimate, haste=haste) for estimate in estimates]

@@ -115,7 +115,7 @@ def roll(plan: Plan, record: Record, spans: np.ndarray, starts: np.ndarray, io: 
     shapes = (
         *((fields, 3 + 2 * depth, row), (fields, _padded(sums)), (fields, 3 + depth, sums, side)),
         *((width, side), (features, side), (n, side), (n, _padded(record.outputs.shape[1]))),
-        *((5, n, side), (4, side), (3, len(io.places), side), len(plan.trunk)),
+        *((5, n, side), (4, side), (3, len(io.places), side), (len(plan.trunk),)),
     )
     rows = tuple(np.ascontiguousarray(array, float) for array in (record.outputs, record.inputs, record.dt))
     spans, starts = np.ascontiguousarray(spans, np.int64), np.ascontiguousarray(starts, float)
