@@ -7,6 +7,7 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.signal import cheby1, cheby2, lfilter
 
@@ -224,3 +225,28 @@ def test_a_bend_between_two_filters_is_learned_nearly_to_the_noise():
 
     model = fit(steps(*log(4000)), history="auto", progress=False)
     assert free_run_error(model, *log(2000)) < 0.02
+
+
+def test_the_held_out_error_is_that_of_the_model_with_its_delay_line():
+    """An output that follows its input within a row, three rows late: a line of states cannot do that."""
+
+    def log(seed):
+        u = np.random.default_rng(seed).uniform(-1, 1, (150, 1)).repeat(4, axis=0)
+        return np.arange(600.0), lfilter([0, 0, 0, 0, 0.7], [1, -0.3], u, axis=0), u
+
+    model = fit(steps(*log(0)), history=2, iterations=12, progress=False)
+    t, y, u = log(1)
+    assert model.held_out["rmse"][0] == pytest.approx(free_run_error(model, t, y, u)[0] * y.std(), rel=0.4)
+
+
+def test_a_law_with_a_kink_carries_on_beyond_the_log():
+    """A check valve: dx/dt = u - 0.2·x - max(x, 0). Units that level off would lose its slope."""
+    rng = np.random.default_rng(0)
+    u, x = rng.uniform(-0.5, 1, 50).repeat(10), [0.0]
+    for each in u[:-1]:
+        x.append(
+            solve_ivp(lambda _, x, u=each: u - 0.2 * x - max(x[0], 0), (0, 0.3), x[-1:], rtol=1e-7).y[0, -1]
+        )
+    model = fit(steps(0.3 * np.arange(500), rng.normal(x, 0.003), u), progress=False)
+    assert max(x) < 0.9
+    assert model.vector_field([2.0], [0.5])[0] == pytest.approx(0.5 - 1.2 * 2, rel=0.1)

@@ -1,4 +1,4 @@
-"""The pieces of a fit, each against something worked out another way."""
+"""Fields, their derivatives, filters and delay lines, each against something worked out another way."""
 
 from dataclasses import replace
 
@@ -6,18 +6,17 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
-from don_gym import Surrogate, Transitions
-from don_gym.data.record import Record, evenly, record_of, rows_of
+from don_gym import Surrogate
+from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.estimator import encode
-from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.assembly import architecture_of, scaling_of, weights_of
-from don_gym.fitting.inspection import Units, glitches_in, hard_stops, period_of, time_scales
+from don_gym.fitting.inspection import Units
 from don_gym.fitting.selection.dead_time import with_delay_lines
-from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
-from don_gym.fitting.selection.validation import are_repeats, log_folds
-from don_gym.fitting.training.chains import chains
+from don_gym.fitting.selection.hidden_states import dead_times, slowest_mode, whitened
+from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
 
@@ -32,9 +31,10 @@ def no_limits(n):
     return np.outer([-np.inf, np.inf], np.ones(n))
 
 
-def random_field(rng, longest=0.05, stages=4, width=4, depth=1, **shape):
+def random_field(rng, longest=0.05, stages=4, width=4, depth=1, kinked=0.0, **shape):
     terms = 3 if stages == 1 else 1
     field = empty_field(Architecture(3, 2, **shape), np.ones(5, bool), no_limits(3), longest, terms)
+    field = replace(field, gated=not kinked, kinked=kinked)
     field = replace(field.widened(width, depth, rng) if width else field, stages=stages)
     return field.with_flat(0.5 * rng.standard_normal(field.flat.size) * field.free)
 
@@ -44,7 +44,12 @@ def flow(field, x, u, h):
     return field.simulate(steps, steps.runs, x)[1::2]
 
 
-SHAPES = [{}, {"angles": (0,), "depth": 2}, {"angles": (1,), "ignore": (0,), "mirror": True}]
+SHAPES = [
+    {},
+    {"angles": (0,), "depth": 2},
+    {"angles": (1,), "ignore": (0,), "mirror": True},
+    {"kinked": 0.5, "width": 5, "mirror": True},
+]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -85,6 +90,29 @@ def test_sensitivities_match_finite_differences(shape, stages):
     np.testing.assert_allclose(gradient, errors(z) @ expected, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_step_and_its_jacobian_are_right_at_any_size(seed):
+    """The kernels work on four numbers at a time, and past the ends of rows."""
+    rng = np.random.default_rng(seed)
+    n, m, width, depth = (int(each) for each in rng.integers([1, 0, 1, 1], [19, 4, 40, 4]))
+    field = empty_field(Architecture(n, m), np.ones(n + m, bool), no_limits(n), 0.1, 1)
+    field = replace(field, reach=2.0 * (seed % 2)).widened(width, depth, rng)
+    field = field.with_flat(field.flat + 0.2 * rng.standard_normal(field.flat.size))
+    x, u = rng.standard_normal((1, n)), rng.standard_normal((1, m))
+
+    def euler(x):
+        return x + 0.1 * field.basis(x, u.repeat(len(x), axis=0)) @ field.out.T
+
+    np.testing.assert_allclose(flow(field, x, u, 0.1), euler(x), atol=1e-10)
+    record = Record(x.repeat(2, axis=0), u.repeat(2, axis=0), np.array([0.1, 0]))
+    found = filtered(field, record, record.runs, Noise(np.ones(n), np.ones(n)), transitions=True).transitions[
+        0
+    ]
+    np.testing.assert_allclose(
+        found.T, (euler(x + 1e-6 * np.eye(n)) - euler(x - 1e-6 * np.eye(n))) / 2e-6, atol=1e-7
+    )
+
+
 @pytest.mark.parametrize("stages", [1, 4])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_deeponet_holds_the_field_exactly(shape, stages):
@@ -118,21 +146,6 @@ def linear_field(a, b, longest):
     return replace(field, out=np.column_stack([a, b, np.zeros(n)]), stages=4)
 
 
-def test_a_delay_line_shifts_the_step_response():
-    late, t = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([0.8]), 6), np.arange(100) * 0.05
-    record = one_run(0 * t, 0.05, np.ones(100))
-    response = late.simulate(record, record.runs, np.zeros((1, 7)))[:, 0]
-    np.testing.assert_allclose(response, 1 - np.exp(-np.maximum(t - 0.8, 0)), atol=0.025)
-
-
-def test_a_long_delay_line_keeps_the_gain_and_the_phase_of_a_sine():
-    t = np.arange(400) * 0.05
-    late = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([2.0]), 12)
-    record = one_run(0 * t, 0.05, np.sin(3 * (t + 0.025)))
-    response = late.simulate(record, record.runs, np.zeros((1, 13)))[300:, 0]
-    np.testing.assert_allclose(response, np.imag(np.exp(3j * (t[300:] - 2)) / (1 + 3j)), atol=1e-3)
-
-
 def test_a_filter_that_loses_track_starts_anew():
     field, record = (
         linear_field([[0.5, 1], [0, 0.5]], np.zeros((2, 0)), 0.1),
@@ -164,132 +177,56 @@ def test_the_filters_give_the_gaussian_posterior():
     np.testing.assert_allclose(found, posterior(np.array([y[2], 0]), np.eye(2)), atol=1e-7)
 
 
-def test_steps_chain_into_runs_by_label_and_by_continuity():
-    data = Transitions([0, 1, 2, 7, 8], [10, 11, 12, 13, 14], 0.5, [1, 2, 3, 8, 9], run=[0, 0, 0, 0, 1])
-    record = record_of(data)
-    assert record.outputs.ravel().tolist() == [0, 1, 2, 3, 7, 8, 8, 9]
-    assert record.runs.tolist() == [[0, 4], [4, 6], [6, 8]]
-
-
-def single_steps(kept, hold):
-    """300 steps of x ← kept·x + u, with each input held so long, and a reset before step 100."""
-    u, x, rows = np.random.default_rng(0).normal(size=300 // hold).repeat(hold), 0.0, []
-    for i, push in enumerate(u):
-        x *= i != 100
-        rows += [x, x := kept * x + push]
-    return Record(np.c_[rows], np.c_[u.repeat(2)], np.tile([1.0, 0.0], 300))
-
-
-def test_a_chain_stops_at_a_reset_at_a_held_out_step_and_at_the_end():
-    steps = np.delete(np.arange(300), 52)
-    found = dict(zip(steps, chains(single_steps(0.9, 4), 2 * steps).tolist(), strict=True))
-    assert found[10] == [20, 22, 24, 26, 28, 30, 32, 34]
-    assert found[50] == [100, 102, *[103] * 6]
-    assert found[97] == [194, 196, 198, *[199] * 5]
-    assert found[299] == [598, *[599] * 7]
-
-
-@pytest.mark.parametrize(("kept", "hold", "stride"), [(0.9, 1, 1), (0.2, 4, 1), (0.9, 4, 2)])
-def test_no_chains_under_white_inputs_in_a_quick_system_or_of_steps_that_stand_alone(kept, hold, stride):
-    origins = 2 * np.arange(0, 300, stride)
-    np.testing.assert_array_equal(chains(single_steps(kept, hold), origins), origins[:, None])
-
-
 @pytest.mark.parametrize(("a", "rate"), [([[-0.5, 1], [0, -2]], 0.5), ([[0, 0.01], [-0.01, 0]], np.inf)])
 def test_only_a_real_mode_can_be_the_slowest(a, rate):
     field = empty_field(Architecture(2, 1), np.ones(3, bool), no_limits(2), 1.0, 1)
     assert slowest_mode(replace(field, out=np.pad(a, ((0, 0), (0, 2)))))[0] == pytest.approx(rate)
 
 
-def test_thinning_keeps_the_time_and_the_integral_of_the_input():
-    rng = np.random.default_rng(4)
-    dt = rng.uniform(1, 2, 60) * (np.arange(1, 61) % 20 > 0)
-    record = Record(rng.standard_normal((60, 1)), rng.standard_normal((60, 2)), dt)
-    thin = record.thinned(7)
-    assert (len(thin), len(thin.runs)) == (12, 3)
-    np.testing.assert_allclose(thin.dt @ thin.inputs, dt @ record.inputs)
+def test_a_delay_line_shifts_the_step_response():
+    late, t = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([0.8]), 6), np.arange(100) * 0.05
+    record = one_run(0 * t, 0.05, np.ones(100))
+    response = late.simulate(record, record.runs, np.zeros((1, 7)))[:, 0]
+    np.testing.assert_allclose(response, 1 - np.exp(-np.maximum(t - 0.8, 0)), atol=0.025)
 
 
-def test_windows_start_every_tenth_of_their_length():
-    record = one_run(np.zeros(201), 0.005)
-    assert sliding(record, record.runs, 0.5).tolist() == [[k, k + 101] for k in range(0, 101, 10)]
+def test_a_long_delay_line_keeps_the_gain_and_the_phase_of_a_sine():
+    t = np.arange(400) * 0.05
+    late = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([2.0]), 12)
+    record = one_run(0 * t, 0.05, np.sin(3 * (t + 0.025)))
+    response = late.simulate(record, record.runs, np.zeros((1, 13)))[300:, 0]
+    np.testing.assert_allclose(response, np.imag(np.exp(3j * (t[300:] - 2)) / (1 + 3j)), atol=1e-3)
 
 
-def runs_of(lengths):
-    dt = np.full(sum(lengths), 0.1)
-    dt[np.cumsum(lengths) - 1] = 0
-    return Record(np.zeros((len(dt), 1)), np.zeros((len(dt), 0)), dt)
+def test_more_states_bring_a_delay_line_closer_also_before_a_saturation():
+    """dx/dt = tanh(2·u(t - 6)) - x / 5, in steps of 1, where it has a closed form."""
+    field = replace(linear_field([[-0.2]], [[0]], 1.0), gated=False).widened(1, 1, np.random.default_rng(0))
+    field = replace(field, first=np.array([[0], [2.0], [0]]), out=np.array([[-0.2, 0, 0, 1]]))
+    u = np.append(np.zeros(10), np.random.default_rng(0).uniform(-1, 1, 30).repeat(10))
+    exact = lfilter(
+        [0, 5 - 5 * np.exp(-0.2)], [1, -np.exp(-0.2)], np.tanh(2 * np.append(np.zeros(6), u[:-6]))
+    )
+    record, errors = one_run(exact, u=u), []
+    for order in (3, 6, 12):
+        late = with_delay_lines(field, np.array([6.0]), order)
+        errors.append(np.std(late.simulate(record, record.runs, np.zeros((1, 1 + order)))[:, 0] - exact))
+    assert errors[2] < 0.7 * errors[1] < 0.5 * errors[0] and errors[2] < 0.02 * exact.std()
 
 
-def six_runs(experiments):
-    rng, t = np.random.default_rng(0), np.arange(200)
-    u = np.concatenate([np.sin(t / (5 + 3 * (run % experiments))) for run in range(6)])[:, None]
-    return Record(rng.normal(u, 0.03), u, np.tile(np.append(np.full(199, 0.1), 0), 6))
+def test_dead_times_are_found_in_a_short_log_of_many_signals():
+    rng = np.random.default_rng(1)
+    u, x = rng.uniform(-1, 1, (60, 3)).repeat(5, axis=0), np.zeros((300, 4))
+    gains = 0.1 + 0.1 * rng.random((3, 4))
+    for k in range(5, 299):
+        x[k + 1] = 0.93 * x[k] + u[k - np.array([2, 5, 0]), [0, 1, 2]] @ gains
+    record = one_run(rng.normal(x, 0.01), 0.1, u)
+    assert dead_times(record, record.runs, np.ones(4, bool)) == pytest.approx([0.2, 0.5, 0])
 
 
-def test_an_experiment_is_held_out_with_its_repeats():
-    record = six_runs(3)
-    held = [set(range(6)) - set(record.run_of[fold.train[:, 0]]) for fold in log_folds(record, 5, 1)]
-    assert sorted(map(sorted, held)) == [[0, 3], [1, 4], [2, 5]]
-
-
-@pytest.mark.parametrize(("experiments", "expected"), [(1, True), (2, True), (3, False), (6, False)])
-def test_repeats_that_cannot_be_held_out_together_are_recognised(experiments, expected):
-    record = six_runs(experiments)
-    assert are_repeats(record, log_folds(record, 2, 1)) == expected
-
-
-def test_several_runs_are_held_out_whole():
-    assert all(set(np.diff(fold.train).ravel()) == {1000} for fold in log_folds(runs_of([1000] * 6), 5, 1))
-
-
-@pytest.mark.parametrize("lengths", [[20], [1000], [300, 2, 5, 700], [6] * 40, [3000] * 7])
-def test_held_out_rows_are_whole_stretches_that_training_never_sees(lengths):
-    record, scored = runs_of(lengths), []
-    for fold in log_folds(record, 5, 1):
-        held = np.setdiff1d(np.arange(len(record)), rows_of(fold.train))
-        assert set(rows_of(fold.windows)) <= set(held)
-        assert all(record.run_of[a] == record.run_of[b - 1] for a, b in [*fold.train, *fold.windows])
-        assert 0.1 < len(held) / len(record) < 0.35
-        scored += held.tolist()
-    assert len(scored) == len(set(scored))
-
-
-def test_a_long_log_is_sampled_from_end_to_end():
-    spans = evenly(np.array([[0, 100_000]]), 4000)
-    assert (np.diff(spans).sum(), spans[0, 0], spans[-1, 1]) == (4000, 0, 100_000)
-
-
-def test_the_pace_of_a_noisy_sine():
-    t = np.arange(20_000) * 0.01
-    record = one_run(np.sin(t) + 0.1 * np.random.default_rng(5).standard_normal(len(t)), 0.01)
-    # The mean square of sin(t + s) - sin(t) reaches the variance at s = π/3.
-    assert time_scales(record, np.zeros(1))[0] == pytest.approx(np.pi / 3, rel=0.2)
-
-
-def test_only_a_real_hard_stop_is_found():
+def test_a_log_shows_a_rate_that_its_field_has_missed():
     t = np.arange(2000) * 0.02
-    full = np.minimum(np.sin(t), 0.8)
-    settles = np.round(1 - np.exp(-t), 3)
-    coarse = np.round(np.sin(t) * 15)
-    rests_first = np.maximum(t - 5, 0)
-    limits = hard_stops(one_run(np.column_stack([full, settles, coarse, rests_first])), ())
-    assert limits.tolist() == [[-np.inf] * 4, [0.8, np.inf, np.inf, np.inf]]
-
-
-@pytest.mark.parametrize(("turn", "low"), [(2 * np.pi, -np.pi), (360, 0), (1, 0), (4096, 0), (73.0, 10)])
-def test_a_wrap_is_found_in_any_unit_and_nothing_else_is_one(turn, low):
-    t, rng = np.arange(1500) * 0.02, np.random.default_rng(7)
-    turns = 2.3 * np.sin(0.5 * t) + 0.1 * t
-    spiky = np.where(np.arange(1500) % 200 == 50, 30, turns)
-    others = [turns, np.sign(np.sin(t)) + 0.01 * rng.standard_normal(1500), rng.random(1500), spiky]
-    record = one_run(turn * np.column_stack([turns % 1, *others]) + low)
-    assert [period_of(record, i) for i in range(5)] == pytest.approx([turn, 0, 0, 0, 0], rel=1e-3)
-
-
-def test_glitches_are_told_from_a_quick_response():
-    rng, u = np.random.default_rng(8), np.arange(600) // 50 % 2.0
-    slow, kick = np.sin(np.arange(600) * 0.03), np.append([0, 0], np.diff(u)[:-1])
-    y = np.column_stack([slow, slow + kick]) + 0.01 * rng.standard_normal((600, 2))
-    y[[33, 210, 211, 477], 0] = 9, -999, -999, 2.5
-    assert np.argwhere(glitches_in(one_run(y, u=u))).tolist() == [[33, 0], [210, 0], [211, 0], [477, 0]]
+    x = np.column_stack([np.sin(t) + np.sin(2.3 * t), (np.cos(t) + 2.3 * np.cos(2.3 * t)) / 4 - 0.5])
+    field, record = linear_field(-np.eye(2), np.zeros((2, 0)), 0.02), one_run(x, 0.02)
+    assert not hints(field, x, record.inputs, 2, 0.1, None)
+    (hint,) = hints(field, x, record.inputs, 2, 0.1, record)
+    assert (hint.state, hint.rate) == (0, 1) and hint.line == pytest.approx((4, 2), rel=0.01)
