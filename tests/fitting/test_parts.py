@@ -215,9 +215,9 @@ def test_more_states_bring_a_delay_line_closer_also_before_a_saturation():
 
 def test_dead_times_are_found_in_a_short_log_of_many_signals():
     rng = np.random.default_rng(1)
-    u, x = rng.uniform(-1, 1, (60, 3)).repeat(5, axis=0), np.zeros((300, 4))
+    u, x = rng.uniform(-1, 1, (44, 3)).repeat(5, axis=0), np.zeros((220, 4))
     gains = 0.1 + 0.1 * rng.random((3, 4))
-    for k in range(5, 299):
+    for k in range(5, 219):
         x[k + 1] = 0.93 * x[k] + u[k - np.array([2, 5, 0]), [0, 1, 2]] @ gains
     record = one_run(rng.normal(x, 0.01), 0.1, u)
     assert dead_times(record, record.runs, np.ones(4, bool)) == pytest.approx([0.2, 0.5, 0])
