@@ -19,6 +19,7 @@ from don_gym.fitting.selection.hidden_states import dead_times, slowest_mode, wh
 from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
+from don_gym.fitting.training.step_size import unaliased
 
 
 def one_run(y, step=1.0, u=None):
@@ -230,3 +231,11 @@ def test_a_log_shows_a_rate_that_its_field_has_missed():
     assert not hints(field, x, record.inputs, 2, 0.1, None)
     (hint,) = hints(field, x, record.inputs, 2, 0.1, record)
     assert (hint.state, hint.rate) == (0, 1) and hint.line == pytest.approx((4, 2), rel=0.01)
+
+
+@pytest.mark.parametrize(("stages", "rate"), [(2, -1.9), (4, -2.7)])
+def test_a_mode_that_only_the_integrator_makes_slow_gets_its_own_rate(stages, rate):
+    field = replace(linear_field([[-0.1, 0.3], [0, rate]], [[0.2], [1.0]], 1.0), stages=stages)
+    x, u = np.random.default_rng(0).standard_normal((2, 20, 2))
+    exact = expm(np.pad(unaliased(field).out, ((0, 2), (0, 0))))[:2, :3]
+    np.testing.assert_allclose(np.c_[x, u[:, :1]] @ exact.T, flow(field, x, u[:, :1], 1.0), atol=1e-12)

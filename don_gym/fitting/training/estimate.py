@@ -10,7 +10,7 @@ from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
-from don_gym.fitting.training.step_size import finer
+from don_gym.fitting.training.step_size import finer, unaliased
 
 ROUND = 6
 """Iterations between two estimates of the noise, the prior and the integrator's step."""
@@ -136,7 +136,7 @@ def improve(
         if last is None:
             break
         field, damping, prior = (
-            problem.at(last.flat),
+            problem.at(last.flat) if noise is None else unaliased(problem.at(last.flat)),
             last.damping,
             prior.updated(last.flat, last.curvature, estimate.caution),
         )

@@ -1,6 +1,7 @@
 """The order and the longest step of the integrator that a field is part of."""
 
 from dataclasses import replace
+from math import factorial
 
 import numpy as np
 
@@ -18,6 +19,27 @@ def finer(field: Field, record: Record, most: int) -> Field | None:
         if field.stages == 4 and usual / field.longest < 0.51 * most
         else None
     )
+
+
+def unaliased(field: Field) -> Field:
+    """A linear field, with any mode that only its integrator makes slow put back at the rate that it acts at.
+
+    Near the edge of stability, a Runge-Kutta step hardly damps a very quick mode. An optimiser may use that
+    for a slow one, which is then right at one length of step alone.
+    """
+    n, f = len(field.scale), len(field.shown)
+    if field.kind != "linear" or field.stages == 1 or len(field.shape.plain) < n:
+        return field
+    step = np.pad(field.out * field.longest, ((0, f - n), (0, 0)))
+    if np.linalg.eigvals(step[:n, :n]).real.min() > {2: -1.4, 4: -2.2}[field.stages]:
+        return field
+    flow = sum(np.linalg.matrix_power(step, k) / factorial(k) for k in range(field.stages + 1))
+    values, vectors = np.linalg.eig(flow[:n, :n])
+    rates = (vectors * np.log(values + 0j) @ np.linalg.pinv(vectors)).real
+    # Each mode gets as much from the inputs in a step as before.
+    shares = np.where(np.abs(values - 1) < 1e-9, 1, np.log(values + 0j) / (values - 1 + 1e-300))
+    gains = (vectors * shares @ np.linalg.pinv(vectors)).real @ flow[:n, n:]
+    return replace(field, out=np.hstack([rates, gains]) * field.wired[:, :f] / field.longest)
 
 
 def alike(fields: list[Field]) -> list[Field]:
