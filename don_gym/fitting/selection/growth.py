@@ -10,7 +10,6 @@ from don_gym.fitting.selection.linear import linear_model
 from don_gym.fitting.selection.search import (
     EXACT,
     ITERATIONS,
-    MARGIN,
     NEAR,
     Candidate,
     Change,
@@ -103,9 +102,9 @@ def grown(search: Search, best: Candidate, rival: float = np.inf) -> Candidate:
         if not 1.25 <= width / best.field.width <= search.readings / 2 / best.field.free.sum():
             break
         wider = search.trained(best, partial(_widened, search, width, 1), ITERATIONS if search.single else 30)
-        before, best = best, better(best, wider)
+        before, best = best, better(best, wider, search.margin)
         gain, left = before.score - best.score, 1 + (room_in(search, best.field) >= 4 * width)
-        if gain < (2 * MARGIN if best.error > 1e-3 else 0.5) or best.score - left * gain > rival:
+        if gain < (2 * search.margin if best.error > 1e-3 else 0.5) or best.score - left * gain > rival:
             break
     return polished(search, best)
 
@@ -131,7 +130,9 @@ def sparse_from(search: Search, last: Candidate, units: int) -> Candidate:
         before, last = last, search.trained(last, changed, 18)
         found.append(last)
         closer = search.misfit(last.estimates[0]) < search.misfit(before.estimates[0]) - 0.25
-        if not ((len(found) < 2 or closer or last.score < before.score - MARGIN) and search.may_go_on()):
+        if not (
+            (len(found) < 2 or closer or last.score < before.score - search.margin) and search.may_go_on()
+        ):
             break
     return min(found, key=lambda c: c.score)
 
@@ -157,8 +158,12 @@ def wide_from(
         before, best = best, better(best, search.trained(best, iterations=iterations), 0)
         if iterations == 200 and best.score < rival + NEAR and search.iterations is None:
             best = search.climbed(
-                best, 2 * [_times("decay", 4)], [_times("decay", 1 / 5)], margin=0.02, iterations=200
+                best,
+                2 * [_times("decay", 4)],
+                [_times("decay", 1 / 5)],
+                margin=search.margin / 2,
+                iterations=200,
             )
-        if best.score > min(before.score - 0.02, rival):
+        if best.score > min(before.score - search.margin / 2, rival):
             break
     return simplified(search, best)

@@ -72,7 +72,7 @@ def dense_network(
         wide = wide_from(search, start, rival=min(best.score, rival))
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
         if wide.error >= 0.7 * best.error:
-            return better(best, wide)
+            return better(best, wide, search.margin)
         # Where rare events make up the error, few are held out, and a small network's slight lead is luck.
         rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
         margin = -4 * MARGIN if rare else MARGIN

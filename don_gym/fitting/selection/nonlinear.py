@@ -54,7 +54,9 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     if linear.score < network.score + NEAR:
         linear = search.at_best_horizon(linear)
     if sparse:
-        network = better(network, dense_network(search, linear, ladders, False, network.score), MARGIN / 2)
+        network = better(
+            network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
+        )
     more_states = max(0, len(network.field.scale) - len(linear.field.scale))
     # An ensemble of networks knows better where it is ignorant.
     margin = -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states

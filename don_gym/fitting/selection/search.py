@@ -118,6 +118,12 @@ class Search:
     def readings(self) -> int:
         return self.rows * int(self.moving.sum())
 
+    @property
+    def margin(self) -> float:
+        """Between networks. Noise stays in the score of single steps, but many of them leave little luck."""
+        held = sum(len(fold.windows) for fold in self.folds)
+        return MARGIN * (float(np.clip(np.sqrt(100 / held), 0.2, 1)) if self.single else 1.0)
+
     def budget(self, usual: int) -> int:
         """The user's iterations cap each stage, and lengthen the main ones."""
         if self.iterations is None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from don_gym.data.record import Record, evenly
-from don_gym.fitting.selection.search import EXACT, Candidate, Search
+from don_gym.fitting.selection.search import EXACT, MARGIN, Candidate, Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 
@@ -98,10 +98,12 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
             field = hint.applied(field, x, u)
         return estimate.changed(field)
 
+    # Where noise may be most of the error, a little more of it is much more of the model's own.
+    tolerance = (search.margin if best.error > 0.003 else MARGIN) / 2
     group = [hint for hint in found if hint.rate is not None or not rates_only]
     for _ in range(3 * bool(group)):
         trial = search.trained(best, partial(simpler, group), 18)
-        if trial.score < best.score + 0.02 + 0.2 * (trial.error < EXACT):
+        if trial.score < best.score + tolerance + 0.2 * (trial.error < EXACT):
             return trial
         if len(group) == 1:
             break

@@ -65,7 +65,9 @@ class _WindowLoss:
     pieces: int
     reach: float
 
-    def __call__(self, weights: Any, batch: Any, linear: Any, gains: Any, limits: Any, longest: Any) -> Any:
+    def __call__(
+        self, weights: Any, batch: Any, linear: Any, gains: Any, limits: Any, longest: Any, knee: Any
+    ) -> Any:
         blank = empty_field(
             self.shape, np.ones(self.shape.states + batch[1].shape[-1], bool), limits, 1.0, self.terms
         )
@@ -89,7 +91,7 @@ class _WindowLoss:
             return x, (x[:, : target.shape[1]] - target) * weight
 
         errors = jax.lax.scan(advance, batch[0], batch[1:])[1]
-        return jnp.mean(jnp.sqrt(errors**2 + KNEE**2) + TAIL * errors**2)
+        return jnp.mean(jnp.sqrt(errors**2 + knee**2) + TAIL * errors**2)
 
 
 def train_wide(
@@ -145,7 +147,11 @@ def train_wide(
     weights = [(field.out - linear) / gain.repeat(field.terms)[:, None], *field.weights[1:]]
     cumulative = np.cumsum(chances) / np.sum(chances)
     loss = _WindowLoss(field.shape, field.stages, field.terms, pieces, field.reach)
-    context = linear, gains, field.plan.limits[1], field.longest
+    # Where the errors are light-tailed, as noise is, their squares make the better use of the data.
+    usual_error = np.median(np.abs(errors), axis=0)
+    light = field.out[:, f:].any() & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
+    knee = np.maximum(KNEE, 3 * light * usual_error / level)
+    context = linear, gains, field.plan.limits[1], field.longest, knee
     weights = descend(loss, weights, batches, rates, decay, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
     return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))
