@@ -156,14 +156,10 @@ def wide_from(
         if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
             break
         before, best = best, better(best, search.trained(best, iterations=iterations), 0)
-        if iterations == 200 and best.score < rival + NEAR and search.iterations is None:
-            best = search.climbed(
-                best,
-                2 * [_times("decay", 4)],
-                [_times("decay", 1 / 5)],
-                margin=search.margin / 2,
-                iterations=200,
-            )
         if best.score > min(before.score - search.margin / 2, rival):
             break
+    # This comes last, since less decay always looks better while a network still has much to learn.
+    if search.iterations is None and best.score < rival + NEAR:
+        ways = 2 * [_times("decay", 4)], [_times("decay", 1 / 5)]
+        best = search.climbed(best, *ways, margin=search.margin / 2, iterations=200)
     return simplified(search, best)
