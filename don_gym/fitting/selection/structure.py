@@ -70,7 +70,7 @@ def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float, log:
     moving = [i for i in range(p) if np.ptp(x[:, i]) > 0]
     views = [(x, rates)]
     if log is not None:
-        views.append(_logged_rates(log.pick(evenly(log.runs, 6000))))
+        views.append(_logged_rates(replace(log, outputs=log.filled).pick(evenly(log.runs, 6000))))
     for i in moving if field.terms == 1 and a.form == "increment" else ():
         lines = [_line(i, j, *view) for view in views for j in moving if j != i and j in a.plain]
         if lines and field.wired[i, -1]:
