@@ -159,8 +159,9 @@ def wide_from(
         if best.score > min(before.score - search.margin / 2, rival):
             break
     # This comes last, since less decay always looks better while a network still has much to learn.
-    given = search.width or search.depth or search.iterations is not None
-    if not given and best.score < rival + NEAR:
+    # A size that the user gave may meet a short log, whose many folds would make it slow.
+    affordable = len(search.folds) == 1 or not (search.width or search.depth)
+    if search.iterations is None and affordable and best.score < rival + NEAR:
         ways = 2 * [_times("decay", 4)], [_times("decay", 1 / 5)]
         best = search.climbed(best, *ways, margin=search.margin / 2, iterations=200)
     return simplified(search, best)
