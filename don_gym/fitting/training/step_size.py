@@ -33,7 +33,7 @@ def unaliased(field: Field) -> Field:
     step = np.pad(field.out * field.longest, ((0, f - n), (0, 0)))
     if np.linalg.eigvals(step[:n, :n]).real.min() > {2: -1.4, 4: -2.2}[field.stages]:
         return field
-    flow = sum(np.linalg.matrix_power(step, k) / factorial(k) for k in range(field.stages + 1))
+    flow = np.sum([np.linalg.matrix_power(step, k) / factorial(k) for k in range(field.stages + 1)], axis=0)
     values, vectors = np.linalg.eig(flow[:n, :n])
     rates = (vectors * np.log(values + 0j) @ np.linalg.pinv(vectors)).real
     # Each mode gets as much from the inputs in a step as before.
