@@ -166,8 +166,9 @@ class Search:
         unit = self.still.scale * record.step if self.single and field.shape.form == "increment" else 1.0
         # Training shifts the inputs exactly, which the model that is handed over cannot. Its longest delay
         # lines err about half as much as these, which are far quicker to run.
-        lines = line_errors(estimates[0], self.record, delays, self.history, [8])
-        missed = next(lines) / 2 if delays.any() else 0.0
+        missed = np.zeros(len(self.moving))
+        if delays.any():
+            missed = next(line_errors(estimates[0], self.record, delays, self.history, [8])) / 2
 
         def with_haste(haste: float) -> Candidate:
             own = [replace(estimate, haste=haste) for estimate in estimates]

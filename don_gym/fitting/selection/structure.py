@@ -72,8 +72,9 @@ def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float, log:
     if log is not None:
         views.append(_logged_rates(replace(log, outputs=log.filled).pick(evenly(log.runs, 6000))))
     for i in moving if field.terms == 1 and a.form == "increment" else ():
-        lines = [_line(i, j, *view) for view in views for j in moving if j != i and j in a.plain]
-        if lines and field.wired[i, -1]:
+        others = [j for j in moving if j != i and j in a.plain]
+        if others and field.wired[i, -1]:
+            lines = (_line(i, j, *view) for view in views for j in others)
             found.append(min(lines, key=lambda hint: hint.doubt))
     for j in moving if a.form == "increment" else ():
         if len(field.columns(j)) not in (0, a.features):
