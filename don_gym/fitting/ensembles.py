@@ -18,7 +18,7 @@ LAST_WORK = 2e10
 
 def final_estimates(search: Search, best: Candidate, count: int) -> list[Estimate]:
     """``count`` members. More rows can derail the training of an unstable model, which is then undone."""
-    members = _on_all_rows(search, best, count)
+    members = best.on_all_rows(count) if best.on_all_rows else _on_all_rows(search, best, count)
     if count > 1 or search.single or search.scores(best, members)[0] < best.score + 0.3:
         return members
     return [best.estimates[np.argmin(search.scores(best, best.estimates))]]

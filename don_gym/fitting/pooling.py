@@ -68,7 +68,8 @@ def _another(
     record, folds = kind.record, len(kind.estimates)
     if len(earlier) < folds:
         fit = kind.estimates[(first + len(earlier)) % folds]
-        return improve(replace(fit, field=alike([fit.field, like])[0]), record, record.runs, ROUND)
+        field = alike([fit.field, like])[0] if min(fit.field.stages, like.stages) > 1 else fit.field
+        return improve(replace(fit, field=field), record, record.runs, ROUND)
     lead, field, work = earlier[0], earlier[0].field, 0.0
     if field.kind != "network" or field.sparse:
         return None

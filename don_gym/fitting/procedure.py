@@ -19,7 +19,7 @@ from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_fo
 from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, retuned, tracked
-from don_gym.fitting.training.step_size import alike, coarser
+from don_gym.fitting.training.step_size import alike, coarser, with_any_step
 from don_gym.fitting.verdict import judge
 from don_gym.progress import Report
 
@@ -197,6 +197,9 @@ def _surrogate(
             np.mean(best.errors[:, 0] ** 2, axis=0) / record.dt[record.dt > 0].mean(), np.zeros(p)
         )
     else:
+        if fields[0].stages == 1 and not best.delays.any():
+            x, rows = tracked(fields[0], record, evenly(record.runs, 2000), noise)
+            fields = [with_any_step(each, record.step, x, record.inputs[rows]) for each in fields]
         whole, field = prepared.whole.delayed(best.delays), fields[0]
         most = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
         likeliest = retuned(field, whole, evenly(whole.runs, most), noise._replace(horizon=0.0), 25)

@@ -135,6 +135,11 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
     if field.kind != "network":
         waves = ", with the angles' sines and cosines," * bool(given.periodic)
         found.append(f"A {field.kind} model{waves} predicts as well as any network that was tried.")
+    elif best.on_all_rows:
+        found.append(
+            "The motion fits Lagrange's equations for jointed rigid bodies, which also taught the network "
+            "motions of up to twice the log's size."
+        )
     found += [
         f"{names[rate]} is the rate of change of {names[i]}, up to its unit." for i, rate in rate_pairs(field)
     ]

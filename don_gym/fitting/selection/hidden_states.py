@@ -27,7 +27,7 @@ def _rows(record: Record, spans: np.ndarray, back: int, ahead: int) -> np.ndarra
     return rows[:: 1 + len(rows) // MOST_ROWS]
 
 
-def _fit(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def least_squares(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
     gram = design.T @ design
     return np.linalg.solve(
         gram + (1e-9 * np.trace(gram) / len(gram) + 1e-30) * np.eye(len(gram)), design.T @ targets
@@ -37,33 +37,6 @@ def _fit(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
 def _reach(record: Record, spans: np.ndarray, paces: float) -> int:
     lengths = np.diff(spans).ravel()
     return int(max(1, min(max(paces / record.step, 12), np.median(lengths.repeat(lengths)) // 5)))
-
-
-def hidden_steps(record: Record, spans: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows (k,), and the states (2, k, p + h) at them and at the next ones, by subspace identification.
-
-    The hidden states are the combinations of past rows that best predict the future of the ``outputs`` (a
-    mask), given their present values and the inputs to come. They are in order of use, with unit spread.
-    """
-    y, u, reach = record.filled, record.inputs, _reach(record, spans, 2.0)
-    rows = _rows(record, spans, reach, reach + 1)
-    edges = _edges(reach, int(np.clip(len(rows) // (8 * (y.shape[1] + 2 * u.shape[1])), 2, 9)))
-
-    def blocks(columns: np.ndarray, at: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        return _means(columns, at, edges).reshape(len(at), (len(edges) - 1) * columns.shape[1])
-
-    past = [np.c_[blocks(np.hstack([y, u]), at, -edges[::-1]), np.ones(len(at))] for at in (rows, rows + 1)]
-    present = _fit(past[0], y[rows])
-    future = _fit(np.hstack([past[0], blocks(u, rows, edges)]), blocks(y[:, outputs], rows + 1, edges))[
-        : len(present)
-    ]
-    known = np.column_stack([present, np.eye(len(present))[-1]])
-    future -= known @ _fit(past[0] @ known, past[0] @ future)
-    _, sizes, directions = np.linalg.svd(past[0] @ future, full_matrices=False)
-    hidden = (future @ directions.T * np.sqrt(len(rows)) / (sizes + 1e-7 * sizes[0] + 1e-300))[
-        :, : len(sizes)
-    ]
-    return rows, np.array(past) @ np.hstack([present, hidden])
 
 
 def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.ndarray:
@@ -86,7 +59,8 @@ def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.nda
             own = _means(u[:, [i]], rows + 1 - lag, edges)[..., 0]
             own -= basis @ (basis.T @ own)
             costs.append(
-                len(rows) * np.log(np.mean((rest - own @ _fit(own, rest)) ** 2, axis=0) + 1e-14).sum()
+                len(rows)
+                * np.log(np.mean((rest - own @ least_squares(own, rest)) ** 2, axis=0) + 1e-14).sum()
             )
         alike = np.array(costs) <= min(costs) + 6 * outputs.sum() + 0.01 * (costs[-1] - min(costs))
         if not alike[-1]:  # if it is, the input has no effect to speak of
@@ -137,7 +111,7 @@ def whitened(field: Field, states: np.ndarray, p: int) -> Field:
     """
     a, n = field.shape, len(field.scale)
     shown, x = [i for i in a.plain if i < p], np.column_stack([states, np.full(len(states), 1 - a.mirror)])
-    share = _fit(x[:, [*shown, n]], x[:, p:n])
+    share = least_squares(x[:, [*shown, n]], x[:, p:n])
     rest = x[:, p:n] - x[:, [*shown, n]] @ share
     values, vectors = np.linalg.eigh(rest.T @ rest / len(rest))
     root = vectors * np.sqrt(np.maximum(values, 1e-4)) @ vectors.T

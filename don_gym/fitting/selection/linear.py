@@ -7,7 +7,7 @@ import numpy as np
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.hidden_states import (
     dead_times,
-    hidden_steps,
+    least_squares,
     slowest_mode,
     whitened,
     with_constant,
@@ -15,23 +15,29 @@ from don_gym.fitting.selection.hidden_states import (
 )
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.selection.structure import simplified
+from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
 
 
-def regressed(search: Search, field: Field, record: Record, spans: np.ndarray) -> Estimate:
-    """The least-squares linear field on single steps, of the readings or of a subspace's states."""
-    rows, p, n = rows_of(spans - np.array([0, 1])), len(search.moving), len(field.scale)
-    x, reached = record.filled[rows], record.filled[rows + 1]
-    if n > p:
-        rows, states = hidden_steps(record, spans, search.moving)
-        x, reached = np.pad(states, ((0, 0), (0, 0), (0, n)))[..., :n]
+def regressed(search: Search, field: Field, record: Record, steps: np.ndarray | Subspace) -> Estimate:
+    """The least-squares linear field on single ``steps``: those in some spans, or those of a subspace."""
+    p, n = len(search.moving), len(field.scale)
+    if n > p and not isinstance(steps, Subspace):
+        steps = subspace(record, steps, most_lags(record, steps), 1e-4)
+    if isinstance(steps, Subspace):
+        rows, (x, reached) = steps.rows, np.pad(steps.states[..., :n], ((0, 0), (0, 0), (0, n)))[..., :n]
+    else:
+        rows = rows_of(steps - np.array([0, 1]))
+        x, reached = record.filled[rows], record.filled[rows + 1]
     dt = record.dt[rows, None]
     tau = (dt / field.longest) ** np.arange(field.terms) @ replace(field, stages=1).trunk.T
     if field.shape.form == "increment":
         tau, reached = tau * dt / record.step, (reached - x) / record.step
     basis = (tau[:, :, None] * field.basis(x, record.inputs[rows])[:, None]).reshape(len(rows), -1)
+    if isinstance(steps, Subspace):  # under feedback, the inputs answer to the surprise too
+        reached = reached - steps.surprise @ least_squares(np.c_[steps.surprise, basis], reached)[:p]
     field = field.fitted_to(basis, reached)
     noise = Noise.over(SHORT, np.mean(reached[:, :p] ** 2, axis=0) * record.step**2, n, record.step)
     return Estimate(field) if search.single else Estimate(field, noise, caution=0.6)
@@ -41,8 +47,7 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     """Without hidden states, and with these dead times (m,)."""
     still, shape, steps = search.still, search.still.shape, search.record.dt[search.record.dt > 0]
     delays = np.zeros(search.record.inputs.shape[1]) if delays is None else delays
-    record, even = search.record.delayed(delays), np.ptp(steps) < 1e-6 * steps.max()
-    longest = steps.max() if search.single or even else 1.3 * record.step
+    record, even, longest = search.record.delayed(delays), np.ptp(steps) < 1e-6 * steps.max(), search.longest
 
     def first(field: Field) -> Candidate:
         return search.judged(

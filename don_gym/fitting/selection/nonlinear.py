@@ -4,8 +4,10 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from don_gym.fitting.selection.growth import polished, scout
+from don_gym.fitting.selection.growth import polished, room_in, scout
+from don_gym.fitting.selection.high_order import high_order
 from don_gym.fitting.selection.linear import linear_orders, without_creep
+from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.search import (
     EXACT,
@@ -31,8 +33,40 @@ class Choice(NamedTuple):
 
 def choose(search: Search, most_hidden: int, members: int) -> Choice:
     ladders = linear_orders(search, most_hidden)
-    linear = simplest(chain(*ladders))
+    start = linear = simplest(chain(*ladders))
+    if search.single or search.width or search.depth or search.iterations == 0 or linear.error < EXACT:
+        return _from_linear(search, ladders, linear, members)
+    if most_hidden and (high := high_order(search)):
+        linear = better(linear, simplest([linear, high], STATE_COST / 4))
+        # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
+        if linear.score < start.score - 2 * NEAR:
+            ladders, start = [[high]], high
+        elif linear is high and len(high.field.scale) <= len(search.moving) + most_hidden:
+            ladders = [*ladders, [high]]
+    if taught := mechanism(search, linear):
+        taught = better(taught, corrected(search, taught), 2 * MARGIN)
+        # If training on the log adds nothing to the equations, neither would a search.
+        if taught.on_all_rows and taught.score < linear.score - NEAR:
+            return Choice(taught, taught, linear)
+        taught = polished(search, taught)
+    if start.on_all_rows and room_in(search, start.field) < 4:
+        return Choice(start, start, start)
+    best, pool, plain = _from_linear(search, ladders, start, members)
+    if linear is not start and better(linear, pool, _margin(linear, pool, members)) is linear:
+        best = pool = linear
+    # The equations hold beyond the log, so a draw speaks for them.
+    if taught is not None and better(taught, pool, NEAR / 2) is taught:
+        best = pool = taught
+    return Choice(best, pool, linear if linear is not start else plain)
 
+
+def _margin(linear: Candidate, network: Candidate, members: int) -> float:
+    """By which a network must win. An ensemble of them knows better where it is ignorant."""
+    more_states = max(0, len(network.field.scale) - len(linear.field.scale))
+    return -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states
+
+
+def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candidate, members: int) -> Choice:
     def alone(best: Candidate) -> Choice:
         best = simplified(search, without_creep(search, best))
         return Choice(best, best, linear)
@@ -57,12 +91,11 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
         network = better(
             network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
         )
-    more_states = max(0, len(network.field.scale) - len(linear.field.scale))
-    # An ensemble of networks knows better where it is ignorant.
-    margin = -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states
     # A quadratic field can blow up in finite time, so it must do clearly better.
     pool = search.averaged(network) if members == 1 else network
-    best = better(better(linear, pool, margin), quadratic, 4 * MARGIN + 0.5 * (members > 1))
+    best = better(
+        better(linear, pool, _margin(linear, network, members)), quadratic, 4 * MARGIN + 0.5 * (members > 1)
+    )
     return Choice(network, pool, linear) if best is pool else alone(best)
 
 

@@ -38,7 +38,8 @@ Change = Callable[[Estimate], Estimate]
 class Candidate:
     """One kind of model: its estimate on each fold, and their held-out errors (folds, 3, p) and score.
 
-    ``record`` is what it is fitted to, in which the inputs are late by ``delays`` (m,).
+    ``record`` is what it is fitted to, in which the inputs are late by ``delays`` (m,). One that no optimiser
+    trained has its own way to make so many members ``on_all_rows``.
     """
 
     estimates: list[Estimate]
@@ -46,6 +47,7 @@ class Candidate:
     delays: np.ndarray
     errors: np.ndarray
     score: float
+    on_all_rows: Callable[[int], list[Estimate]] | None = None
 
     @property
     def field(self) -> Field:
@@ -113,6 +115,12 @@ class Search:
     def rows(self) -> int:
         """How many steps one fold learns from."""
         return int(np.sum(np.diff(self.folds[0].train) - 1))
+
+    @cached_property
+    def longest(self) -> float:
+        """The step that a first field takes in one piece."""
+        steps = self.record.dt[self.record.dt > 0]
+        return steps.max() if self.single or np.ptp(steps) < 1e-6 * steps.max() else 1.3 * self.record.step
 
     @property
     def readings(self) -> int:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from don_gym.data.record import Record, evenly
+from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.selection.search import EXACT, MARGIN, Candidate, Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
@@ -44,9 +45,10 @@ class Hint:
         return replace(field, wired=wired, out=out)
 
 
-def _logged_rates(record: Record) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(log: Record, paces: float) -> tuple[np.ndarray, np.ndarray]:
     """The outputs' mean values and mean rates (N, p) over stretches of a log, long enough to damp noise."""
-    y, length = record.filled, max(1, round(0.3 / record.step))
+    record = replace(log, outputs=log.filled).pick(evenly(log.runs, 6000))
+    y, length = record.filled, max(1, round(paces / record.step))
     first = np.flatnonzero(np.arange(len(record)) + length < record.runs[record.run_of, 1])
     areas = np.cumsum(np.vstack([0 * y[:1], (y[1:] + y[:-1]) / 2 * record.dt[:-1, None]]), axis=0)
     spans = (record.clock[first + length] - record.clock[first])[:, None]
@@ -60,6 +62,14 @@ def _line(state: int, rate: int, x: np.ndarray, rates: np.ndarray) -> Hint:
     return Hint(doubt, state, rate, (line[0], line[1]))
 
 
+def logged_rates(log: Record, shape: Architecture) -> list[Hint]:
+    """Each output whose rate of change a log shows to be another, up to its unit."""
+    view, p = _stretches(log, 1.0), log.outputs.shape[1]
+    lines = ([_line(i, j, *view) for j in shape.plain if j != i] for i in range(p))
+    surest = (min(each, key=lambda hint: hint.doubt) for each in lines if each)
+    return [hint for hint in surest if hint.doubt < 0.3]
+
+
 def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float, log: Record | None) -> list[Hint]:
     """Those about the p outputs that change the rates by less than the share ``limit``, surest first.
 
@@ -70,7 +80,7 @@ def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float, log:
     moving = [i for i in range(p) if np.ptp(x[:, i]) > 0]
     views = [(x, rates)]
     if log is not None:
-        views.append(_logged_rates(replace(log, outputs=log.filled).pick(evenly(log.runs, 6000))))
+        views.append(_stretches(log, 0.3))
     for i in moving if field.terms == 1 and a.form == "increment" else ():
         others = [j for j in moving if j != i and j in a.plain]
         if others and field.wired[i, -1]:

@@ -4,9 +4,13 @@ from dataclasses import replace
 from math import factorial
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebfit
 
 from don_gym.data.record import Record
 from don_gym.fitting.training.field import Field
+
+TERMS = 7
+"""Of a series in h that holds a mode of two rows to the period to four digits."""
 
 
 def finer(field: Field, record: Record, most: int) -> Field | None:
@@ -40,6 +44,27 @@ def unaliased(field: Field) -> Field:
     shares = np.where(np.abs(values - 1) < 1e-9, 1, np.log(values + 0j) / (values - 1 + 1e-300))
     gains = (vectors * shares @ np.linalg.pinv(vectors)).real @ flow[:n, n:]
     return replace(field, out=np.hstack([rates, gains]) * field.wired[:, :f] / field.longest)
+
+
+def with_any_step(field: Field, step: float, x: np.ndarray, u: np.ndarray) -> Field:
+    """A field of whole steps of one length, with a series that follows its linear modes through other ones.
+
+    That is an exponential integrator, for the Jacobian about the states (N, n) and inputs (N, m).
+    """
+    n = len(field.scale)
+    if field.stages > 1 or field.terms > 1 or len(field.shape.plain) < n:
+        return field
+    values, vectors = np.linalg.eig(np.eye(n) + step * field.straightened(x, u).out[:, :n])
+    rates = np.log(np.maximum(np.abs(values), 0.02)) + 1j * np.angle(values) + 1e-30
+    # The nodes take in both ends, so that the field at h = 0 and a whole step of an even log are exact.
+    nodes = np.cos(np.linspace(0, np.pi, TERMS))
+    shares = np.maximum((nodes[:, None] + 1) / 2 * field.longest / step, 1e-12)
+    factors = np.expm1(rates * shares) / np.expm1(rates) / shares
+    changes = (vectors * (factors[:, None] - 1) @ np.linalg.pinv(vectors)).real + np.eye(n)
+    if not np.abs(changes).max() < 1e3:  # modes that cannot be told apart
+        return field
+    series = chebfit(nodes, (changes @ field.out).reshape(TERMS, -1), TERMS - 1).reshape(TERMS, n, -1)
+    return replace(field, out=series.swapaxes(0, 1).reshape(n * TERMS, -1))
 
 
 def alike(fields: list[Field]) -> list[Field]:
