@@ -5,15 +5,17 @@ Such fits agree on the log and stray in different directions off it, so together
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import Record, rows_of
-from don_gym.fitting.selection.search import NEAR, USUAL, Candidate, Search
+from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.selection.search import LONG, NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import states_at
 from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
 from don_gym.fitting.training.field import Field, mean_field
+from don_gym.fitting.training.problem import retuned
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 
@@ -44,18 +46,24 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
     # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
-    trial = _made_up(search, 18)
+    trial = _made_up(search, 18, 2 * MADE_UP_ROWS)
     paths = _responses(search, voters, trial)
-    aim = _middle(paths)[0]
-    gaps = _gaps(paths, aim)
+    aim = _middle(paths)
+    gaps = _gaps(paths, aim, trial)
+    # On a run where all the fits disagree, it says less that one of them does.
+    usual = np.median(gaps, axis=0) + np.median(gaps) + 1e-300
+    gaps = np.mean(gaps / usual, axis=1)
     voters = [voters[i] for i in np.argsort(gaps) if gaps[i] <= STRAY * np.median(gaps)]
     # What the verdict says of the best model must hold for the one that is handed over.
     starts = [fit for fit in voters if fit.kind.form == best.form] or committee[:1]
-    if not hidden:
+    if hidden:
+        tries = [starts[0], *(_students(search, voters, starts) if len(voters) > 2 else ())]
+    else:
         fields = [fit.estimate.field for fit in (starts[0], *(fit for fit in voters if fit is not starts[0]))]
-        return lead.changed(mean_field(alike(fields)))
-    tries = [starts[0], *(_students(search, voters, starts[0]) if len(voters) > 2 else ())]
-    return tries[_gaps(_responses(search, tries, trial), aim).argmin()].estimate
+        counts = {len(fields), -(-3 * len(fields) // 4), -(-len(fields) // 2)}
+        tries = [Fit(lead.changed(mean_field(alike(fields[:count]))), best) for count in sorted(counts)]
+    gaps = _gaps(_responses(search, tries, trial), aim, trial)
+    return tries[np.mean(gaps / usual, axis=1).argmin()].estimate
 
 
 def _another(
@@ -83,18 +91,19 @@ def _another(
     return replace(fit, work=work)
 
 
-def _made_up(search: Search, paces: float) -> Record:
+def _made_up(search: Search, paces: float, rows: int) -> Record:
     """Runs that begin with a history of the log's own rows, and go on without readings for so many ``paces``.
 
-    Their inputs blend the log's from there on with those from somewhere else. Every third begins where a run
-    of the log does, since experiments tend to begin alike.
+    Their inputs blend the log's from there on with those from somewhere else, or are just one of the two.
+    Every third begins where a run of the log does, since experiments tend to begin alike.
     """
     r, rng, history = search.record, search.rng, search.history
     length, u = int(np.clip(paces / r.step, 20, MADE_UP_ROWS // 12)), r.inputs
     fit = np.flatnonzero(np.arange(len(r)) + history <= r.runs[r.run_of, 1])
-    firsts = rng.choice(fit, max(6, MADE_UP_ROWS // (history + length)))
+    firsts = rng.choice(fit, max(6, rows // (history + length)))
     firsts[::3] = r.runs[r.run_of[firsts[::3]], 0]
     past, turn = firsts[:, None] + np.arange(history), rng.uniform(0, np.pi / 2, (len(firsts), 1, u.shape[1]))
+    turn[::4], turn[1::4] = 0, np.pi / 2
     ahead = np.array([firsts + history, rng.integers(len(r), size=len(firsts))])[..., None] + np.arange(
         length
     )
@@ -115,39 +124,38 @@ def _responses(search: Search, fits: list[Fit], made: Record) -> np.ndarray:
     return np.array(paths)
 
 
-def _gaps(paths: np.ndarray, aim: np.ndarray) -> np.ndarray:
-    return np.minimum((paths - aim) ** 2, 1).mean(axis=(1, 2))
+def _gaps(paths: np.ndarray, aim: np.ndarray, made: Record) -> np.ndarray:
+    """(fits, runs), the mean square distance. One run that is lost outweighs many that are a little off."""
+    return np.minimum((paths - aim) ** 2, 100).reshape(len(paths), len(made.runs), -1).mean(axis=2)
 
 
-def _students(search: Search, committee: list[Fit], start: Fit) -> Iterator[Fit]:
-    """Networks that go on from the ``start``, and are fitted to the committee's usual response.
+def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterator[Fit]:
+    """Networks that go on from the ``starts``, and are fitted to the committee's usual response.
 
-    Hidden states mean something else in each fit, which rules out a mean of their fields.
+    Hidden states mean something else in each fit, which rules out a mean of their fields. The response counts
+    where the fits have parted too, since that is where a student that has learned nothing would run away.
     """
-    skip, (fit, kind) = np.array([search.history - 1, 0]), start
-    made = _made_up(search, 10)
-    usual, dissent = _middle(_responses(search, committee, made))
-    made.outputs[rows_of(made.runs + skip)] = usual
-    # A run ends where the fits have parted, since meeting again is chance.
-    parted = (dissent + np.abs(usual) / 50).max(axis=1).reshape(len(made.runs), -1) > 0.5
-    ends = np.sum(parted.cumsum(axis=1) == 0, axis=1)
-    spans = (made.runs[:, :1] + skip[0] + np.outer(ends, [0, 1]))[ends > 10]
-    both = made.followed_by(search.record).delayed(kind.delays)
-    # The made-up rows take the place of the prior.
-    wider = replace(search.at_horizon(fit, USUAL), caution=0.3)
-    if fit.field.kind == "network":
-        wider = wider.changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
-        wider = aimed(wider, both, spans, search.rng) if len(spans) else wider
+    made, work = _made_up(search, 10, MADE_UP_ROWS), 0.0
+    made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = _middle(
+        _responses(search, committee, made)
+    )
+    both = made.followed_by(search.record).delayed(starts[0].kind.delays)
     # Real rows show how hidden states begin, but their noise may drown the rest.
-    for rows in (np.vstack([spans - skip, search.record.runs + len(made)]), spans) if len(spans) else ():
-        affordable = WORK / (np.diff(rows).sum() * cost_per_row(wider.field, both))
-        student = improve(wider, both, rows, search.budget(int(np.clip(affordable, 12, 72))), 0.003)
-        yield Fit(replace(student, noise=fit.noise), kind)
-        if student.work > WORK:
+    ways = (made.runs, USUAL), (both.runs, USUAL), (made.runs, LONG)
+    for (fit, kind), (rows, horizon) in zip(cycle(starts[:2]), ways):
+        assert fit.noise is not None
+        student = replace(search.at_horizon(fit, horizon), caution=1.5)
+        if fit.field.kind == "network":
+            student = student.changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
+            student = aimed(student, both, made.runs, search.rng)
+        affordable = WORK / 2 / (np.diff(rows).sum() * cost_per_row(student.field, both))
+        student = improve(student, both, rows, search.budget(int(np.clip(affordable, 12, 24))), 0.003)
+        noise = retuned(student.field, kind.record, evenly(kind.record.runs, 3000), fit.noise, 3, fit.trust)
+        yield Fit(replace(student, noise=noise), kind)
+        if (work := work + student.work) > WORK:
             break
 
 
-def _middle(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A mean over the first axis that outliers cannot move, and the distance between the quartiles."""
-    low, high = np.quantile(paths, [0.25, 0.75], axis=0)
-    return np.clip(paths, low, high).mean(axis=0), high - low
+def _middle(paths: np.ndarray) -> np.ndarray:
+    """A mean over the first axis that outliers cannot move."""
+    return np.asarray(np.clip(paths, *np.quantile(paths, [0.25, 0.75], axis=0)).mean(axis=0))
