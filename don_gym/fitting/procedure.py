@@ -128,7 +128,7 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
         prepared.still,
         prepared.single,
         history,
-        prepared.units.symmetric,
+        -prepared.units.center / prepared.units.spread,
         *given,
         rng,
         report,

@@ -147,6 +147,9 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
         found.append(f"The motion does not depend on {', '.join(ignored)}.")
     if field.shape.mirror and not given.mirror:
         found.append("The motion is mirror-symmetric: negating the state and the input negates it.")
+    if reflection := best.estimates[0].reflection:
+        turned = np.array([*names, *prepared.data.input_names])[reflection.signs < 0]
+        found.append(f"The motion is mirror-symmetric in {', '.join(turned)}, so the data counted twice.")
     if hidden := len(field.scale) - given.states:
         found.append(
             f"{hidden} hidden state{'s' * (hidden > 1)} improve{'s' * (hidden == 1)} the predictions."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from don_gym.fitting.selection.linear import linear_model
+from don_gym.fitting.selection.reflection import reflected
 from don_gym.fitting.selection.search import (
     EXACT,
     ITERATIONS,
@@ -155,7 +156,10 @@ def wide_from(
     for iterations in (200, 600, 1800):
         if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
             break
-        before, best = best, better(best, search.trained(best, iterations=iterations), 0)
+        if iterations == 200:
+            before, best = best, reflected(search, best, iterations)
+        else:
+            before, best = best, better(best, search.trained(best, iterations=iterations), 0)
         if best.score > min(before.score - search.margin / 2, rival):
             break
     # This comes last, since less decay always looks better while a network still has much to learn.

@@ -130,7 +130,11 @@ def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate
 def _may_be_odd(search: Search, best: Candidate) -> bool:
     """Whether negating the state and the input roughly negates the rates, so that a mirror is worth a try."""
     field, p = best.field, len(search.moving)
-    if not search.symmetric or field.shape.mirror or field.shape.form != "increment":
+    if (
+        np.delete(search.origin, search.still.shape.ignore).any()
+        or field.shape.mirror
+        or field.shape.form != "increment"
+    ):
         return False
     x, u = search.points(best)
     own, mirrored = (field.basis(sign * x, sign * u) @ field.out[: p * field.terms].T for sign in (1, -1))

@@ -87,7 +87,7 @@ class Search:
         still: the field in which nothing moves, which has the structure that the user stated.
         single: whether the record is single steps, not a log.
         history: the rows from which hidden states are recovered.
-        symmetric: whether the data lie around zero, so that a mirror may fit.
+        origin: (p + m,), where the outputs and the inputs are zero in their own units.
         width, depth, iterations: as the user gave them, if at all.
         work: the multiplications of each training so far.
         tried: what each ``trained`` gave.
@@ -98,7 +98,7 @@ class Search:
     still: Field
     single: bool
     history: int
-    symmetric: bool
+    origin: np.ndarray
     width: int | None
     depth: int | None
     iterations: int | None

@@ -7,7 +7,7 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.training.chains import chains
-from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.field import Field, Reflection
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
 from don_gym.fitting.training.step_size import finer, unaliased
@@ -35,6 +35,7 @@ class Estimate:
         haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
         decay: of the weights, under the first-order optimiser.
         trust: how many times less process noise training's filter expects than the likeliest one would.
+        reflection: whose images of the data the first-order optimiser trains on too.
     """
 
     field: Field
@@ -48,6 +49,7 @@ class Estimate:
     haste: float = 1.0
     decay: float = 0.1
     trust: float = 1.0
+    reflection: Reflection | None = None
 
     @property
     def estimator(self) -> Noise | None:
@@ -179,5 +181,7 @@ def improve_wide(
     rates = rate * np.minimum(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
-    field = train_wide(field, record, starts, windows, chances, rates, estimate.decay, rng)
+    field = train_wide(
+        field, record, starts, windows, chances, rates, estimate.decay, estimate.reflection, rng
+    )
     return replace(estimate.changed(field), steps=estimate.steps + steps)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -20,6 +20,16 @@ _DENSE_OUTPUT = {
     4: [[1, -1.5, 2 / 3], [0, 1, -2 / 3], [0, 1, -2 / 3], [0, -0.5, 2 / 3]],
 }
 """The weight of each stage of the midpoint and RK4 methods, in powers of the share of the step."""
+
+
+class Reflection(NamedTuple):
+    """Turns the outputs and then the inputs (p + m,) into their mirror image."""
+
+    signs: np.ndarray
+    offsets: np.ndarray
+
+    def of(self, columns: np.ndarray, which: slice = slice(None)) -> np.ndarray:
+        return columns * self.signs[which] + self.offsets[which]
 
 
 @dataclass(frozen=True, eq=False)

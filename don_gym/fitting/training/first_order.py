@@ -12,7 +12,7 @@ import optax
 
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
-from don_gym.fitting.training.field import Field, empty_field
+from don_gym.fitting.training.field import Field, Reflection, empty_field
 
 BATCH = 256
 KNEE = 0.02
@@ -102,6 +102,7 @@ def train_wide(
     chances: np.ndarray,
     rates: np.ndarray,
     decay: float,
+    reflection: Reflection | None,
     rng: np.random.Generator,
 ) -> Field:
     """Train on free runs from the states ``starts`` (k, n), through the steps at the rows ``windows`` (k, T).
@@ -122,7 +123,14 @@ def train_wide(
         if length == 1 and field.shape.form == "increment":
             mean_dt = dt.cumsum(axis=-2) / np.arange(1, dt.shape[-2] + 1)[:, None]
             weight = weight * (usual / np.maximum(mean_dt, 0.3 * usual))[..., None]
-        return starts[picked], record.inputs[rows], dt * live, np.nan_to_num(targets), weight / level
+        x, u, targets = starts[picked], record.inputs[rows], np.nan_to_num(targets)
+        if reflection is not None:
+            x[:, ::2], u[:, :, ::2] = (
+                reflection.of(x[:, ::2], slice(p)),
+                reflection.of(u[:, :, ::2], slice(p, None)),
+            )
+            targets[:, :, ::2] = reflection.of(targets[:, :, ::2], slice(p))
+        return x, u, dt * live, targets, weight / level
 
     # The network's outputs and the errors are measured against what the linear part alone leaves unexplained.
     usual, sample = (
