@@ -40,7 +40,8 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         if not first_order:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
-            return improve_wide(estimate, record, spans, int(np.clip(len(record) // 2, 200, 6000)), 4e-3, rng)
+            steps = int(np.clip(len(record) * (0.5 if search.single else 0.75), 200, 6000))
+            return improve_wide(estimate, record, spans, steps, 4e-3, rng, stretch=2)
         return regressed(search, field, record, spans)
 
     def another() -> Estimate:

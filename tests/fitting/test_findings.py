@@ -169,3 +169,21 @@ def test_past_the_stated_size_is_refused(states, inputs):
     x = np.zeros((20, states))
     with pytest.raises(InputError, match="up to 64 states and 32 inputs"):
         fit(Transitions(x, np.zeros((20, inputs)), 1.0, x))
+
+
+@pytest.mark.parametrize("pull", [0.0, pytest.param(1.5, marks=pytest.mark.slow)])
+def test_left_and_right_mirror_each_other_unless_one_side_pulls(pull):
+    rng = np.random.default_rng(0)
+    x, u = rng.standard_normal((500, 3)), rng.standard_normal((500, 2))
+    (surge, sway, yaw), (steer, throttle) = x.T, u.T
+    rates = [
+        throttle - surge + sway * yaw,
+        -surge * yaw - np.tanh(2 * sway) + steer,
+        steer - yaw + pull * surge**2,
+    ]
+    names = {"state_names": ["surge", "sway", "yaw"], "action_names": ["steer", "throttle"]}
+    model = fit(
+        Transitions(x, u, 0.1, x + 0.1 * np.transpose(rates), **names), width=32, depth=3, progress=False
+    )
+    assert said(model, "found", "mirror-symmetric in sway, yaw, steer, so") == (not pull)
+    assert said(model, "found", "mirror") == (not pull)

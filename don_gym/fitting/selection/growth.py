@@ -147,7 +147,7 @@ def wide_from(
     """
     n = len(linear.field.scale)
     size = int(np.clip(2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n))), 32, 256))
-    width, depth = width or (size if search.single else max(32, size // 2)), depth or 2 + search.single
+    width, depth = width or size, depth or 2 + search.single
     if search.single and (linear.field.longest < search.record.dt.max() or search.record.step > 0.2):
         linear = linear_model(replace(search, iterations=0))
     best = search.trained(

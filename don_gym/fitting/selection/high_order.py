@@ -16,6 +16,7 @@ from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.problem import Noise, retuned
 
 HIDDEN = (1, 2, 4, 6, 9, 13, 18, 24, 32, 42, 56)
+AMPLE = 18
 RIDGES = (1e-3, 3e-2, 1e-5, 1e-8)
 
 
@@ -36,26 +37,20 @@ def high_order(search: Search) -> Candidate | None:
         return [subspace(record, fold.train, lags, ridge) for fold in search.folds]
 
     def judged(ridge: float, hidden: int) -> Candidate:
+        hidden = min(hidden, *(space.states.shape[2] - p for space in spaces(ridge)))
         estimates = [_realised(search, space, hidden) for space in spaces(ridge)]
         return search.judged(estimates, record, np.zeros(record.inputs.shape[1]))
 
-    def most(ridge: float) -> int:
-        return min(space.states.shape[2] - p for space in spaces(ridge))
-
-    def best_order(ridge: float) -> Candidate:
-        best, failures = judged(ridge, 1), 0
-        for hidden in np.unique(np.minimum(HIDDEN, most(ridge)))[1:].tolist():
-            before, best = best, better(best, judged(ridge, hidden), 2 * MARGIN)
-            if (failures := (failures + 1) * (best is before)) == 3:
-                break
-        return best
-
-    best = best_order(RIDGES[0])
-    hidden = 2 * (len(best.field.scale) - p)
     # A small ridge leaves room for spurious modes, which may grow too slowly to show.
-    scores = {ridge: judged(ridge, min(hidden, most(ridge), HIDDEN[-3])).score for ridge in RIDGES}
-    ridge = min(RIDGES, key=lambda ridge: scores[ridge] + 2 * MARGIN * RIDGES.index(ridge))
-    best = best if ridge == RIDGES[0] else best_order(ridge)
+    ample = {ridge: judged(ridge, AMPLE) for ridge in RIDGES}
+    ridge = min(RIDGES, key=lambda ridge: ample[ridge].score + 2 * MARGIN * RIDGES.index(ridge))
+    best, failures = judged(ridge, HIDDEN[0]), 0
+    for hidden in HIDDEN[1:]:
+        before, best = best, better(best, judged(ridge, hidden), 2 * MARGIN)
+        failures = (failures + 1) * (best is before)
+        # Each of many equal modes adds little, until the last ones.
+        if failures > (hidden < AMPLE) and better(best, ample[ridge], 3 * MARGIN) is best:
+            break
 
     def on_all_rows(count: int) -> list[Estimate]:
         whole, hidden = subspace(record, record.runs, lags, ridge), len(best.field.scale) - p

@@ -19,7 +19,6 @@ from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.second_order import Prior
 
 MOST_COORDINATES, MOST_ROWS, POINTS = 3, 8000, 2000
-
 LEEWAY = 0.03
 """By how much a taught weight is expected to be wrong."""
 FURTHEST = 2.0
@@ -27,7 +26,7 @@ FURTHEST = 2.0
 
 
 class _Joints(NamedTuple):
-    """A linear ``field`` in which the ``pairs`` are a mechanism's coordinates and their rates, and its ``log``."""
+    """A linear ``field`` whose states come in ``pairs`` of a coordinate and its rate, and their ``log``."""
 
     field: Field
     pairs: list[Hint]
@@ -61,7 +60,8 @@ def mechanism(search: Search, linear: Candidate) -> Candidate | None:
     if len(teachers) < len(search.folds):
         return None
     x, u = _beyond(search, joints)
-    student = joints.field.fitted_to(joints.field.basis(x, u), _rates(joints, teachers[0], x, u))
+    rates = _rates(joints, teachers[0], x, u)
+    student = joints.field.fitted_to(joints.field.basis(x, u), rates)
 
     def taught(teacher: Mechanism, spans: np.ndarray) -> Estimate:
         field = student.fitted_to(student.basis(x, u), _rates(joints, teacher, x, u))
@@ -78,9 +78,7 @@ def mechanism(search: Search, linear: Candidate) -> Candidate | None:
         return [taught(teacher(part) or teachers[0], part) for part in parts]
 
     for width in (min(10, room_in(search, student)), min(12 * len(joints.pairs), room_in(search, student))):
-        student = _trained(
-            search, student.widened(width, 1, search.rng), x, u, _rates(joints, teachers[0], x, u)
-        )
+        student = _trained(search, student.widened(width, 1, search.rng), x, u, rates)
         estimates = [taught(each, fold.train) for each, fold in zip(teachers, search.folds, strict=True)]
         found = search.judged(estimates, search.record, np.zeros(log.inputs.shape[1]))
         if found.score > linear.score + NEAR:

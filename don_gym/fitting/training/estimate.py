@@ -155,8 +155,12 @@ def improve_wide(
     rate: float,
     rng: np.random.Generator,
     newest: int = 0,
+    stretch: int = 1,
 ) -> Estimate:
-    """``steps`` of AdamW on the ``spans``, of which the last ``newest`` are drawn more often."""
+    """``steps`` of AdamW on the ``spans``, of which the last ``newest`` are drawn more often.
+
+    A log's windows are ``stretch`` times as long as usual, which costs as much more.
+    """
     from don_gym.fitting.training.first_order import train_wide
 
     field = estimate.field
@@ -164,7 +168,7 @@ def improve_wide(
         starts, windows = record.filled[spans[:, 0]], chains(record, spans[:, 0])
     else:
         # Where the linear model gained from free runs, so does the network.
-        length = max(int(np.clip(1 / record.step, 4, 12)), 12 * (estimate.noise.horizon > 1))
+        length = stretch * max(int(np.clip(1 / record.step, 4, 12)), 12 * (estimate.noise.horizon > 1))
         origins = rows_of(spans)
         # A filter's outputs would hold the errors of the model so far, and users start from readings too.
         starts = record.filled[origins]

@@ -22,6 +22,7 @@ SLOPES = (4.0, 25.0)
 CAUTIONS = (8.0, 24.0)
 """How many windows count as one, since they overlap and a machine's errors persist. The first that works."""
 COUPLINGS = (0.45, -0.45)
+"""Between the joints, to start from. Without any, the optimiser may find no way to couple them."""
 VARYING, PRUNING, STEPS = 5, 10, 28
 """The steps from which the inertia may vary and weights are pruned, and all of them."""
 
@@ -48,7 +49,7 @@ class Mechanism:
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the E weights of M, where it acts (k, k, E) and with which wave. Constant ones are first.
+        """Where each of M's weights acts (k, k, E), and with which wave (E,). The constant ones come first.
 
         The inertia about a joint does not depend on that joint's own angle.
         """
@@ -88,7 +89,7 @@ class Mechanism:
             *(own * each[:, None] for each in joints),
             -own[:, :, None] * u[:, None, None],
         ]
-        return np.concatenate([term.reshape(*v.shape, -1) for term in terms], axis=2)
+        return np.concatenate([term.reshape(*v.shape, term.size // v.size) for term in terms], axis=2)
 
     def accelerations(self, q: np.ndarray, v: np.ndarray, u: np.ndarray) -> np.ndarray:
         growth = (self.inertia(q + 1e-5 * v) - self.inertia(q - 1e-5 * v)) / 2e-5
@@ -132,7 +133,7 @@ def fit_mechanism(log: Record, spans: np.ndarray, angles: list[int]) -> Mechanis
     taper = np.sin(np.linspace(0, np.pi, max(4, round(WINDOW / log.step)) + 2)[1:-1]) ** 2
     rows = rows_of(spans - np.array([0, 1]))
     whole = np.flatnonzero(rows[len(taper) - 1 :] - rows[: 1 - len(taper)] == len(taper) - 1)
-    if len(whole) < 20 * len(taper) or not u.std(axis=0).any():
+    if len(whole) < 20 * len(taper):
         return None
 
     def averaged(steps: np.ndarray) -> np.ndarray:
@@ -145,12 +146,12 @@ def fit_mechanism(log: Record, spans: np.ndarray, angles: list[int]) -> Mechanis
     terms[..., : after.shape[-1]] += (after - before) / log.dt[rows, None, None]
     terms, inertias = averaged(terms), averaged((ends[0][0] + ends[1][0]) / 2)
     # Near rest, the modes' inertias could be anything, but for an input that drives one joint alone.
-    places = np.arange(terms.shape[-1] - k * u.shape[1], terms.shape[-1]).reshape(k, -1)
-    driven, around = places[:, u.std(axis=0).argmax()], np.random.default_rng(0).uniform(-4, 4, (300, k))
-    windows = _Windows(terms, inertias, np.eye(k))
+    places = np.arange(terms.shape[-1] - k * u.shape[1], terms.shape[-1]).reshape(k, u.shape[1])
+    driven = places[:, u.std(axis=0) > 0][:, :1].ravel()
+    starts = list(product([np.delete(driven, i) for i in range(len(driven))] or [driven], COUPLINGS))
+    windows, around = _Windows(terms, inertias, np.eye(k)), np.random.default_rng(0).uniform(-4, 4, (300, k))
     for caution in CAUTIONS:
-        starts = product(range(k), COUPLINGS)
-        tries = [_weights(windows, np.delete(driven, joint), coupling, caution) for joint, coupling in starts]
+        tries = [_weights(windows, unused, coupling, caution) for unused, coupling in starts]
         mechanism = replace(blank, weights=min(tries, key=itemgetter(1))[0])
         if np.linalg.eigvalsh(mechanism.inertia(around)).min() > 0:
             return mechanism
@@ -160,7 +161,7 @@ def fit_mechanism(log: Record, spans: np.ndarray, angles: list[int]) -> Mechanis
 def _weights(
     windows: _Windows, unused: np.ndarray, coupling: float, caution: float
 ) -> tuple[np.ndarray, float]:
-    """First for a constant inertia, and then for any. They come with the logarithm of their error."""
+    """With the ``unused`` ones at zero: first for a constant inertia, and then for any. Also their score."""
     (rows, k, count), own = windows.terms.shape, windows.inertias.shape[-1]
     constant = np.where(np.eye(k), 1.0, coupling)[np.triu_indices(k)]
     sizes = np.sqrt(np.mean(windows.terms**2, axis=(0, 1))) + 1e-9
@@ -184,8 +185,6 @@ def _weights(
             products = np.outer(diagonal, diagonal)[..., None] * windows.inertias.any(axis=0)
             prior.spread[varying] = 0.5 * products.max(axis=(0, 1))[varying]
         for step in islice(levenberg_marquardt(problem, flat, prior.spread**-2.0, 1e-8, center), 1):
-            flat, prior = (
-                step.flat,
-                prior.updated(step.flat, step.curvature, 1.0) if stage >= PRUNING else prior,
-            )
+            flat = step.flat
+            prior = prior.updated(flat, step.curvature, 1.0) if stage >= PRUNING else prior
     return flat * sizes, float(np.linalg.slogdet(covariance)[1] + 2 * caution * prior.settled / rows)
