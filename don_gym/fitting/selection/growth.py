@@ -154,7 +154,7 @@ def wide_from(
         linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH)))
     )
     for iterations in (200, 600, 1800):
-        if iterations > max(search.rows / 25, 600 if search.single and search.rows > 2000 else 200):
+        if iterations > max(search.rows / 25, 600 if search.single and search.rows >= 800 else 200):
             break
         if iterations == 200:
             before, best = best, reflected(search, best, iterations)

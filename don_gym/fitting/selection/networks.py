@@ -68,7 +68,7 @@ def dense_network(
     if not search.single:
         return _in_best_style(search, start, best, sparse, rival)
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
-    if search.rows >= 2000 and best.error > 0.03:
+    if search.rows >= 800 and best.error > 0.03:
         wide = wide_from(search, start, rival=min(best.score, rival))
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
         if wide.error >= 0.7 * best.error:

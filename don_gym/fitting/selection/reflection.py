@@ -11,7 +11,7 @@ from don_gym.fitting.selection.search import Candidate, Search, better
 from don_gym.fitting.training.field import Reflection
 
 POINTS, MOST_TOGGLES = 300, 6
-NEARLY = 0.3
+NEARLY = 0.6
 """The share of each rate's spread by which a network that was not told of a symmetry may miss it."""
 
 
