@@ -15,7 +15,7 @@ from don_gym.fitting.selection.validation import FOLDS
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.problem import Noise, retuned
 
-HIDDEN = (1, 2, 4, 6, 9, 13, 18, 24, 32, 42, 56)
+HIDDEN = (1, 2, 4, 6, 9, 13, 18, 25, 36, 50)
 AMPLE = 18
 RIDGES = (1e-3, 3e-2, 1e-5, 1e-8)
 
@@ -41,19 +41,26 @@ def high_order(search: Search) -> Candidate | None:
         estimates = [_realised(search, space, hidden) for space in spaces(ridge)]
         return search.judged(estimates, record, np.zeros(record.inputs.shape[1]))
 
-    # A small ridge leaves room for spurious modes, which may grow too slowly to show.
-    ample = {ridge: judged(ridge, AMPLE) for ridge in RIDGES}
-    ridge = min(RIDGES, key=lambda ridge: ample[ridge].score + 2 * MARGIN * RIDGES.index(ridge))
-    best, failures = judged(ridge, HIDDEN[0]), 0
+    def best_ridge(hidden: int) -> tuple[float, Candidate]:
+        # A small ridge leaves room for spurious modes, which may grow too slowly to show.
+        found = [(ridge, judged(ridge, hidden)) for ridge in RIDGES]
+        return found[np.argmin([each.score + 2 * MARGIN * i for i, (_, each) in enumerate(found)])]
+
+    ridge, ample = best_ridge(AMPLE)
+    best, chosen, failures = judged(ridge, HIDDEN[0]), ridge, 0
     for hidden in HIDDEN[1:]:
-        before, best = best, better(best, judged(ridge, hidden), 2 * MARGIN)
-        failures = (failures + 1) * (best is before)
+        if hidden == 2 * AMPLE:
+            ridge, found = best_ridge(hidden)
+        else:
+            found = judged(ridge, hidden)
+        if better(best, found, 2 * MARGIN) is found:
+            best, chosen, failures = found, ridge, 0
         # Each of many equal modes adds little, until the last ones.
-        if failures > (hidden < AMPLE) and better(best, ample[ridge], 3 * MARGIN) is best:
+        elif (failures := failures + 1) > (hidden < AMPLE) and better(best, ample, 3 * MARGIN) is best:
             break
 
     def on_all_rows(count: int) -> list[Estimate]:
-        whole, hidden = subspace(record, record.runs, lags, ridge), len(best.field.scale) - p
+        whole, hidden = subspace(record, record.runs, lags, chosen), len(best.field.scale) - p
         part = np.arange(len(whole.rows)) * max(count, FOLDS) // len(whole.rows)
         kept = [part != i for i in range(count)] if count > 1 else [part >= 0]
         shares = (Subspace(whole.rows[k], whole.states[:, k], whole.surprise[k]) for k in kept)

@@ -69,6 +69,12 @@ def dense_network(
         return _in_best_style(search, start, best, sparse, rival)
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
     if search.rows >= 800 and best.error > 0.03:
+        # Errors that are Gaussian, and that more units do not touch, are noise.
+        gaussian = np.mean(best.errors[:, 0]) < 1.35 * np.mean(best.errors[:, 2])
+        if gaussian and room_in(search, best.field) >= 2 * width and search.may_go_on(0.35):
+            before, best = best, grown(search, best)
+            if best is before:
+                return best
         wide = wide_from(search, start, rival=min(best.score, rival))
         # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
         if wide.error >= 0.7 * best.error:
