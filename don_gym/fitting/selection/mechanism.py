@@ -18,7 +18,9 @@ from don_gym.fitting.training.problem import Noise, retuned
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.second_order import Prior
 
-MOST_COORDINATES, MOST_ROWS, POINTS = 3, 8000, 2000
+MOST_ROWS, POINTS = 8000, 2000
+MOST_COORDINATES = 2
+"""With three, the equations that fit a log can be far off beyond it."""
 LEEWAY = 0.03
 """By how much a taught weight is expected to be wrong."""
 FURTHEST = 2.0
@@ -43,7 +45,7 @@ class _Joints(NamedTuple):
 
 
 def mechanism(search: Search, linear: Candidate) -> Candidate | None:
-    """If the outputs are two or three coordinates, with an angle among them, and perhaps their rates.
+    """If the outputs are two coordinates, with an angle among them, and perhaps their rates.
 
     It gives up unless a small network of that kind is about as good as the ``linear`` model.
     """
