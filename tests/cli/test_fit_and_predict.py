@@ -151,7 +151,7 @@ def test_fit_repeats_a_recipe(cli, tmp_path):
     assert don_gym.load(tmp_path / "m").recipe["system"] == "pendulum"
 
 
-TANKS = pytest.param("cascaded_tanks", marks=pytest.mark.xfail(strict=True, reason="0.38 V, not 0.29"))
+TANKS = pytest.param("cascaded_tanks", marks=pytest.mark.xfail(strict=True, reason="0.32 V, not 0.29"))
 TCLAB = pytest.param("tclab", marks=pytest.mark.xfail(strict=True, reason="1.6 °C, not 0.6"))
 
 
