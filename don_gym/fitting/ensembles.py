@@ -9,7 +9,7 @@ from don_gym.fitting.pooling import pooled
 from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import FOLDS
-from don_gym.fitting.training.estimate import Estimate, cost_per_row, improve, improve_wide, sample
+from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
 from don_gym.fitting.training.step_size import agree
 
 LAST_WORK = 2e10
@@ -40,14 +40,13 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         if not first_order:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
-            steps = int(np.clip(len(record) * (0.5 if search.single else 0.75), 200, 6000))
-            return improve_wide(estimate, record, spans, steps, 4e-3, rng, stretch=2)
+            return improve_wide(estimate, record, spans, min(lead.steps, 2000), RATE / 3, rng)
         return regressed(search, field, record, spans)
 
     def another() -> Estimate:
         fresh = replace(field, shown=field.shown & False).widened(field.width, 1 + len(field.deeper), rng)
         if first_order:
-            return improve_wide(lead.changed(fresh), record, runs, max(lead.steps, 600), 1.2e-2, rng)
+            return improve_wide(lead.changed(fresh), record, runs, lead.steps * 3 // 2, RATE, rng)
         # New random units that imitate the first member give its hidden states the same meaning.
         estimate = lead.changed(fresh.imitating(field, x, u))
         spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)

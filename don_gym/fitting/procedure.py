@@ -16,7 +16,7 @@ from don_gym.fitting.selection.hidden_states import standardised
 from don_gym.fitting.selection.nonlinear import choose
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
-from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
+from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, retuned, tracked
 from don_gym.fitting.training.step_size import alike, coarser, with_any_step
@@ -172,9 +172,9 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
     search, estimates = replace(search, folds=[Fold(steps[~held], steps[held])]), []
     for field in fields:
         if is_wide(field) or search.iterations == 0:
-            count, newest = int(np.clip(2 * fresh, 1200, 3000)), fresh - held.sum()
+            count, newest = int(np.clip(fresh, 600, 1500)), fresh - held.sum()
             estimates.append(
-                improve_wide(Estimate(field), search.record, steps[~held], count, 6e-3, rng, newest)
+                improve_wide(Estimate(field), search.record, steps[~held], count, RATE / 2, rng, newest)
             )
         else:
             spans = sample(field, search.record, rng.permutation(steps[~held]), True)

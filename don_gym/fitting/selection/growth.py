@@ -151,8 +151,10 @@ def wide_from(
     if search.single and (linear.field.longest < search.record.dt.max() or search.record.step > 0.2):
         linear = linear_model(replace(search, iterations=0))
     best = search.trained(
-        linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH)))
+        linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH))), 80
     )
+    if best.score > rival + 2 * NEAR:
+        return best
     for iterations in (200, 600, 1800):
         if iterations > max(search.rows / 25, 600 if search.single and search.rows >= 800 else 200):
             break
@@ -160,12 +162,12 @@ def wide_from(
             before, best = best, reflected(search, best, iterations)
         else:
             before, best = best, better(best, search.trained(best, iterations=iterations), 0)
-        if best.score > min(before.score - search.margin / 2, rival):
+        if best.score > min(before.score - search.margin * (0.5 if search.single else 3), rival):
             break
     # This comes last, since less decay always looks better while a network still has much to learn.
     # A size that the user gave may meet a short log, whose many folds would make it slow.
     affordable = len(search.folds) == 1 or not (search.width or search.depth)
-    if search.iterations is None and affordable and best.score < rival + NEAR:
-        ways = 2 * [_times("decay", 4)], [_times("decay", 1 / 5)]
+    if search.iterations is None and affordable and best.score < rival + NEAR / 4:
+        ways = 2 * [_times("decay", 4)], 3 * [_times("decay", 1 / 5)]
         best = search.climbed(best, *ways, margin=search.margin / 2, iterations=200)
-    return simplified(search, best)
+    return simplified(search, best) if best.score < rival else best

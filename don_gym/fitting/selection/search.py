@@ -10,7 +10,7 @@ import numpy as np
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.dead_time import line_errors
 from don_gym.fitting.selection.validation import Fold, denoised, free_run_errors, score_of, states_at
-from don_gym.fitting.training.estimate import Estimate, improve, improve_wide, is_wide, sample
+from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import Noise, tracked
 from don_gym.fitting.training.pursuit import aimed
@@ -205,7 +205,7 @@ class Search:
         self, start: Candidate, change: Change = lambda e: e, iterations: int = ITERATIONS
     ) -> Candidate:
         """After a ``change`` to each fold's estimate, and some training."""
-        estimates, rate = [], 1.2e-2 if iterations >= ITERATIONS else 1e-3
+        estimates, rate = [], RATE if iterations >= ITERATIONS else RATE / 10
         for estimate, fold in zip(map(change, start.estimates), self.folds, strict=True):
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, start.record, fold.train, self.single)
@@ -213,7 +213,7 @@ class Search:
                 estimate = improve(estimate, start.record, spans, self.budget(iterations), 0.02)
                 self.work.append(estimate.work)
             elif estimate.field.kind == "network":
-                estimate = improve_wide(estimate, start.record, fold.train, 10 * iterations, rate, self.rng)
+                estimate = improve_wide(estimate, start.record, fold.train, 5 * iterations, rate, self.rng)
             estimates.append(estimate)
         self.tried.append(self.judged(estimates, start.record, start.delays))
         return self.tried[-1]

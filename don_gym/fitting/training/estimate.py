@@ -18,6 +18,8 @@ MOST_WEIGHTS = 1100
 """For the second-order optimiser, whose cost grows with their cube."""
 MOST_PIECES, FEW_WEIGHTS = 16, 50
 """Into which the integrator may cut a step; a field of few weights can afford twice as many."""
+RATE = 3e-2
+"""The learning rate of the first-order optimiser, for a network that has much to learn."""
 WORK = 1.5e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
 
@@ -29,7 +31,7 @@ class Estimate:
     Attributes:
         noise: of its filter; None for single steps.
         level: (p,), its RMSE on the rows that it was fitted to, per step or under that filter.
-        steps: how many the first-order optimiser has taken.
+        steps: of its longest training by the first-order optimiser.
         work: about how many multiplications its last training took.
         caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
         haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
@@ -47,7 +49,7 @@ class Estimate:
     caution: float = 0.05
     work: float = 0.0
     haste: float = 1.0
-    decay: float = 0.1
+    decay: float = 0.06
     trust: float = 1.0
     reflection: Reflection | None = None
 
@@ -155,12 +157,8 @@ def improve_wide(
     rate: float,
     rng: np.random.Generator,
     newest: int = 0,
-    stretch: int = 1,
 ) -> Estimate:
-    """``steps`` of AdamW on the ``spans``, of which the last ``newest`` are drawn more often.
-
-    A log's windows are ``stretch`` times as long as usual, which costs as much more.
-    """
+    """``steps`` of SOAP on the ``spans``, of which the last ``newest`` are drawn more often."""
     from don_gym.fitting.training.first_order import train_wide
 
     field = estimate.field
@@ -168,7 +166,9 @@ def improve_wide(
         starts, windows = record.filled[spans[:, 0]], chains(record, spans[:, 0])
     else:
         # Where the linear model gained from free runs, so does the network.
-        length = stretch * max(int(np.clip(1 / record.step, 4, 12)), 12 * (estimate.noise.horizon > 1))
+        length = max(int(np.clip(1 / record.step, 4, 12)), 12 * (estimate.noise.horizon > 1))
+        passes = field.stages * np.ceil(record.step / field.longest - 1e-4)
+        length = int(np.clip(48 / passes, length, 2 * length))
         origins = rows_of(spans)
         # A filter's outputs would hold the errors of the model so far, and users start from readings too.
         starts = record.filled[origins]
@@ -188,4 +188,4 @@ def improve_wide(
     field = train_wide(
         field, record, starts, windows, chances, rates, estimate.decay, estimate.reflection, rng
     )
-    return replace(estimate.changed(field), steps=estimate.steps + steps)
+    return replace(estimate.changed(field), steps=max(estimate.steps, steps))

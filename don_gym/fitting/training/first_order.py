@@ -1,58 +1,23 @@
-"""AdamW in JAX, for networks too large for the normal equations."""
+"""Trains networks that are too large for the normal equations, on batches of short free runs in JAX."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
 from don_gym.fitting.training.field import Field, Reflection, empty_field
+from don_gym.fitting.training.soap import descend
 
 BATCH = 256
+"""Rows in a batch, and twice as many where a step is one pass of the network."""
 KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 TAIL = 0.25
 """The weight of their squares besides. Without it, rare events such as hitting a stop are hardly learned."""
-STRIDE = 50
-"""Steps in one compiled call. Batches are drawn in NumPy, so more data need no new compilation."""
-_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
-
-
-@partial(jax.jit, static_argnums=0)
-def _steps(loss: Any, carry: Any, context: Any, batches: Any, rates: Any, decay: Any) -> Any:
-    def step(carry: Any, work: Any) -> tuple[Any, None]:
-        (weights, moments), (batch, rate) = carry, work
-        gradient = jax.grad(lambda weights: loss(weights, batch, *context))(weights)
-        direction, moments = _ADAM.update(jax.tree.map(jnp.nan_to_num, gradient), moments)
-        return (jax.tree.map(lambda w, d: w - rate * (d + decay * w), weights, direction), moments), None
-
-    return jax.lax.scan(step, carry, (batches, rates))[0]
-
-
-def descend(
-    loss: Callable[..., jax.Array],
-    weights: Any,
-    batches: Callable[[int], Any],
-    rates: np.ndarray,
-    decay: float = 0.0,
-    context: tuple[Any, ...] = (),
-) -> Any:
-    """One step on ``loss(weights, batch, *context)`` at each of the learning ``rates``, in float32.
-
-    ``batches(k)`` draws k batches, along a leading axis. Equal losses share compiled code.
-    """
-    single = partial(jax.tree.map, lambda array: np.asarray(array, np.float32))
-    weights, context = single(weights), jax.device_put(single(context))
-    carry, rates = (weights, _ADAM.init(weights)), np.pad(rates, (0, -len(rates) % STRIDE))
-    for done in range(0, len(rates), STRIDE):
-        carry = _steps(loss, carry, context, *single((batches(STRIDE), rates[done : done + STRIDE], decay)))
-    return jax.tree.map(lambda array: np.asarray(array, float), carry[0])
 
 
 @dataclass(frozen=True)
@@ -74,6 +39,7 @@ class _WindowLoss:
         field, n = replace(blank, stages=self.stages, reach=self.reach), self.shape.states
         weights = [w * gain for w, gain in zip(weights, gains, strict=True)]
         out, trunk = (linear + weights[0]).T, field.trunk.astype(np.float32)
+        times = np.array(STAGE_TIMES[self.stages], np.float32)
 
         def advance(x: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
             u, dt, target, weight = row
@@ -109,8 +75,8 @@ def train_wide(
 
     ``chances`` (k,) say how often each is drawn. A window stops at a row that ends its run.
     """
-    f, p, size = len(field.shown), record.outputs.shape[1], max(32, BATCH // windows.shape[1])
-    origins = windows[:, 0]
+    f, p, origins = len(field.shown), record.outputs.shape[1], windows[:, 0]
+    size = max(32, BATCH * (1 + (field.stages == 1)) // windows.shape[1])
     pieces = int(np.clip(np.ceil(np.quantile(record.dt[origins], 0.99) / field.longest - 1e-4), 1, 4))
 
     def batches(count: int) -> tuple[np.ndarray, ...]:
