@@ -164,10 +164,10 @@ def wide_from(
             before, best = best, better(best, search.trained(best, iterations=iterations), 0)
         if best.score > min(before.score - search.margin * (0.5 if search.single else 3), rival):
             break
-    # This comes last, since less decay always looks better while a network still has much to learn.
+    # This comes last, since less shrinkage always looks better while a network still has much to learn.
     # A size that the user gave may meet a short log, whose many folds would make it slow.
     affordable = len(search.folds) == 1 or not (search.width or search.depth)
     if search.iterations is None and affordable and best.score < rival + NEAR / 4:
-        ways = 2 * [_times("decay", 4)], 3 * [_times("decay", 1 / 5)]
+        ways = 2 * [_times("shrinkage", 3)], 3 * [_times("shrinkage", 1 / 5)]
         best = search.climbed(best, *ways, margin=search.margin / 2, iterations=200)
     return simplified(search, best) if best.score < rival else best

@@ -35,7 +35,7 @@ class Estimate:
         work: about how many multiplications its last training took.
         caution: the prior's weight. At 1, errors that a log's rows share count as if they hid everything.
         haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
-        decay: of the weights, under the first-order optimiser.
+        shrinkage: how many times the usual price the first-order optimiser puts on weights.
         trust: how many times less process noise training's filter expects than the likeliest one would.
         reflection: whose images of the data the first-order optimiser trains on too.
     """
@@ -49,7 +49,7 @@ class Estimate:
     caution: float = 0.05
     work: float = 0.0
     haste: float = 1.0
-    decay: float = 0.06
+    shrinkage: float = 1.0
     trust: float = 1.0
     reflection: Reflection | None = None
 
@@ -186,6 +186,6 @@ def improve_wide(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
     field = train_wide(
-        field, record, starts, windows, chances, rates, estimate.decay, estimate.reflection, rng
+        field, record, starts, windows, chances, rates, estimate.shrinkage, estimate.reflection, rng
     )
     return replace(estimate.changed(field), steps=max(estimate.steps, steps))

@@ -18,6 +18,12 @@ KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 TAIL = 0.25
 """The weight of their squares besides. Without it, rare events such as hitting a stop are hardly learned."""
+LASSO = 3e-3
+"""The price of a weight's absolute value, times the root of the number of windows.
+
+Each of a machine's nonlinearities involves a few signals, and this finds them from far fewer data.
+"""
+DECAY = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,17 @@ class _WindowLoss:
     reach: float
 
     def __call__(
-        self, weights: Any, batch: Any, linear: Any, gains: Any, limits: Any, longest: Any, knee: Any
+        self,
+        weights: Any,
+        batch: Any,
+        linear: Any,
+        gains: Any,
+        limits: Any,
+        longest: Any,
+        knee: Any,
+        prices: Any,
     ) -> Any:
+        penalty = sum(jnp.sum(price * jnp.abs(w)) for w, price in zip(weights, prices, strict=True))
         blank = empty_field(
             self.shape, np.ones(self.shape.states + batch[1].shape[-1], bool), limits, 1.0, self.terms
         )
@@ -57,7 +72,7 @@ class _WindowLoss:
             return x, (x[:, : target.shape[1]] - target) * weight
 
         errors = jax.lax.scan(advance, batch[0], batch[1:])[1]
-        return jnp.mean(jnp.sqrt(errors**2 + knee**2) + TAIL * errors**2)
+        return jnp.mean(jnp.sqrt(errors**2 + knee**2) + TAIL * errors**2) + penalty
 
 
 def train_wide(
@@ -67,7 +82,7 @@ def train_wide(
     windows: np.ndarray,
     chances: np.ndarray,
     rates: np.ndarray,
-    decay: float,
+    shrinkage: float,
     reflection: Reflection | None,
     rng: np.random.Generator,
 ) -> Field:
@@ -125,7 +140,16 @@ def train_wide(
     usual_error = np.median(np.abs(errors), axis=0)
     light = field.out[:, f:].any() & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
     knee = np.maximum(KNEE, 3 * light * usual_error / level)
-    context = linear, gains, field.plan.limits[1], field.longest, knee
-    weights = descend(loss, weights, batches, rates, decay, context)
+    price = shrinkage * LASSO / np.sqrt(len(origins))
+    inner_price = 2.5 * price * (np.arange(f) < f - 1)[:, None]
+    context = (
+        linear,
+        gains,
+        field.plan.limits[1],
+        field.longest,
+        knee,
+        [2.5 * price, inner_price, inner_price, price],
+    )
+    weights = descend(loss, weights, batches, rates, shrinkage * DECAY, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
     return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))
