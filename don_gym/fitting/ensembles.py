@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import evenly
 from don_gym.fitting.pooling import pooled
 from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.search import Candidate, Search
-from don_gym.fitting.selection.validation import FOLDS
+from don_gym.fitting.selection.validation import member_spans
 from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
 from don_gym.fitting.training.step_size import agree
 
@@ -55,9 +54,7 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
     precise, hidden = best.errors[:, 0].mean() < 0.03, len(field.scale) > len(search.moving)
     if field.kind != "network" and (count > 1 or not hidden or field.kind != "linear" or first_order):
         # With nothing random in them, members can only differ in their data.
-        blocks = runs if search.single else evenly(runs, len(record) - 1)
-        shares = rng.permutation(len(blocks)) % max(count, FOLDS)
-        return [on_all(lead, blocks[shares != i] if count > 1 else runs) for i in range(count)]
+        return [on_all(lead, spans) for spans in member_spans(record, count, rng)]
     if count > 1 or first_order or (len(folds) == 1 and (search.single or precise or work > LAST_WORK / 150)):
         return [on_all(lead), *(another() for _ in range(count - 1))]
     if search.single or search.width or search.depth or (precise and hidden):

@@ -135,7 +135,7 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
     if field.kind != "network":
         waves = ", with the angles' sines and cosines," * bool(given.periodic)
         found.append(f"A {field.kind} model{waves} predicts as well as any network that was tried.")
-    elif best.on_all_rows:
+    elif best.estimates[0].taught:
         found.append(
             "The motion fits Lagrange's equations for jointed rigid bodies, which also taught the network "
             "motions of up to twice the log's size."

@@ -10,7 +10,7 @@ from don_gym.fitting.selection.growth import room_in
 from don_gym.fitting.selection.hidden_states import with_states
 from don_gym.fitting.selection.search import NEAR, SHORT, Candidate, Search
 from don_gym.fitting.selection.structure import Hint, logged_rates
-from don_gym.fitting.selection.validation import FOLDS
+from don_gym.fitting.selection.validation import member_spans
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.lagrangian import Mechanism, fit_mechanism
@@ -69,15 +69,11 @@ def mechanism(search: Search, linear: Candidate) -> Candidate | None:
         field = student.fitted_to(student.basis(x, u), _rates(joints, teacher, x, u))
         field = replace(field, stages=4, longest=search.longest)
         noise = Noise.over(SHORT, search.record.roughness, len(field.scale), search.record.step)
-        return Estimate(
-            field, retuned(field, search.record, evenly(spans, 3000), noise._replace(horizon=0), 8)
-        )
+        noise = retuned(field, search.record, evenly(spans, 3000), noise._replace(horizon=0), 8)
+        return Estimate(field, noise, taught=True)
 
     def on_all_rows(count: int) -> list[Estimate]:
-        blocks = evenly(log.runs, len(log) - 1)
-        shares = np.arange(len(blocks)) % max(count, FOLDS)
-        parts = [blocks[shares != i] for i in range(count)] if count > 1 else [log.runs]
-        return [taught(teacher(part) or teachers[0], part) for part in parts]
+        return [taught(teacher(part) or teachers[0], part) for part in member_spans(log, count, search.rng)]
 
     for width in (min(10, room_in(search, student)), min(12 * len(joints.pairs), room_in(search, student))):
         student = _trained(search, student.widened(width, 1, search.rng), x, u, rates)

@@ -81,6 +81,8 @@ def dense_network(
             return better(best, wide, search.margin)
         # Where rare events make up the error, few are held out, and a small network's slight lead is luck.
         rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
+        if rare and wide.error < 0.4 * best.error:
+            return wide
         margin = -4 * MARGIN if rare else MARGIN
         return better(grown(search, best, wide.score + min(margin, 0)), wide, margin)
     return _or_wide(search, start, grown(search, best), rival)

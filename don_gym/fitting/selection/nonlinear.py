@@ -43,10 +43,11 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
             ladders, start = [[high]], high
         elif linear is high and len(high.field.scale) <= len(search.moving) + most_hidden:
             ladders = [*ladders, [high]]
-    if taught := mechanism(search, linear):
-        taught = better(taught, corrected(search, taught), 2 * MARGIN)
+    taught = None
+    if student := mechanism(search, linear):
+        taught = better(student, corrected(search, student), 2 * MARGIN)
         # If training on the log adds nothing to the equations, neither would a search.
-        if taught.on_all_rows and taught.score < linear.score - NEAR:
+        if taught is student and taught.score < linear.score - NEAR:
             return Choice(taught, taught, linear)
         taught = polished(search, taught)
     if start.on_all_rows and room_in(search, start.field) < 4:

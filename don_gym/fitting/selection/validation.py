@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from don_gym.data.record import Record, cut, rows_of
+from don_gym.data.record import Record, cut, evenly, rows_of
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, filtered
@@ -60,6 +60,16 @@ def log_folds(record: Record, count: int, history: int) -> list[Fold]:
         train = np.column_stack([kept[np.append(True, ~joins), 0], kept[np.append(~joins, True), 1]])
         folds.append(Fold(train, windows_in(record, blocks[held], history)))
     return folds
+
+
+def member_spans(record: Record, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """What each of so many members learns from. If there are several, each goes without another part."""
+    if count == 1:
+        return [record.runs]
+    single = np.diff(record.runs).max() <= 2
+    blocks = record.runs if single else evenly(record.runs, len(record) - 1)
+    parts = rng.permutation(len(blocks)) % max(count, FOLDS)
+    return [blocks[parts != i] for i in range(count)]
 
 
 def experiments(record: Record, runs: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ class Estimate:
         shrinkage: how many times the usual price the first-order optimiser puts on weights.
         trust: how many times less process noise training's filter expects than the likeliest one would.
         reflection: whose images of the data the first-order optimiser trains on too.
+        taught: whether it began as a student of Lagrange's equations.
     """
 
     field: Field
@@ -52,6 +53,7 @@ class Estimate:
     shrinkage: float = 1.0
     trust: float = 1.0
     reflection: Reflection | None = None
+    taught: bool = False
 
     @property
     def estimator(self) -> Noise | None:

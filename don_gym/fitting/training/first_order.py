@@ -1,7 +1,7 @@
 """Trains networks that are too large for the normal equations, on batches of short free runs in JAX."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,18 @@ KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 TAIL = 0.25
 """The weight of their squares besides. Without it, rare events such as hitting a stop are hardly learned."""
-LASSO = 3e-3
-"""The price of a weight's absolute value, times the root of the number of windows.
 
-Each of a machine's nonlinearities involves a few signals, and this finds them from far fewer data.
-"""
-DECAY = 0.01
+
+class _Shrinkage(NamedTuple):
+    """An elastic net: the price of a weight's absolute value times √windows, and the weight ``decay``."""
+
+    lasso: float
+    decay: float
+
+
+OF_STEPS, OF_RUNS = _Shrinkage(3e-3, 0.01), _Shrinkage(1e-3, 0.06)
+"""Each nonlinearity of a machine involves few signals, which the lasso finds from far fewer data. Along runs
+the signals move together, so that it would pick among them by chance."""
 
 
 @dataclass(frozen=True)
@@ -36,17 +42,8 @@ class _WindowLoss:
     pieces: int
     reach: float
 
-    def __call__(
-        self,
-        weights: Any,
-        batch: Any,
-        linear: Any,
-        gains: Any,
-        limits: Any,
-        longest: Any,
-        knee: Any,
-        prices: Any,
-    ) -> Any:
+    def __call__(self, weights: Any, batch: Any, context: Any) -> Any:
+        linear, gains, limits, longest, knee, prices = context
         penalty = sum(jnp.sum(price * jnp.abs(w)) for w, price in zip(weights, prices, strict=True))
         blank = empty_field(
             self.shape, np.ones(self.shape.states + batch[1].shape[-1], bool), limits, 1.0, self.terms
@@ -140,16 +137,11 @@ def train_wide(
     usual_error = np.median(np.abs(errors), axis=0)
     light = field.out[:, f:].any() & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
     knee = np.maximum(KNEE, 3 * light * usual_error / level)
-    price = shrinkage * LASSO / np.sqrt(len(origins))
-    inner_price = 2.5 * price * (np.arange(f) < f - 1)[:, None]
-    context = (
-        linear,
-        gains,
-        field.plan.limits[1],
-        field.longest,
-        knee,
-        [2.5 * price, inner_price, inner_price, price],
-    )
-    weights = descend(loss, weights, batches, rates, shrinkage * DECAY, context)
+    lasso, decay = shrinkage * np.array(OF_STEPS if length == 1 else OF_RUNS)
+    # The weights of the features and of the outputs cost the most, and the units' biases nothing.
+    reading = 2.5 * (np.arange(f) < f - 1)[:, None]
+    prices = [lasso / np.sqrt(len(origins)) * share for share in (2.5, reading, reading, 1.0)]
+    context = linear, gains, field.plan.limits[1], field.longest, knee, prices
+    weights = descend(loss, weights, batches, rates, decay, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
     return field.with_flat(np.concatenate([part.ravel() for part in (linear + out, *inner)]))

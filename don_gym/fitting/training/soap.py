@@ -57,7 +57,7 @@ class _Moments(NamedTuple):
 def _steps(loss: Any, carry: Any, context: Any, batches: Any, rates: Any, decay: Any) -> Any:
     def step(carry: Any, work: Any) -> tuple[Any, None]:
         (weights, moments, count), (batch, rate) = carry, work
-        gradients = jax.grad(lambda weights: loss(weights, batch, *context))(weights)
+        gradients = jax.grad(lambda weights: loss(weights, batch, context))(weights)
         gradients = optax.projections.projection_l2_ball([jnp.nan_to_num(g) for g in gradients])
         count, moved, updated = count + 1, [], []
         for w, g, m in zip(weights, gradients, moments, strict=True):
@@ -80,9 +80,9 @@ def descend(
     batches: Callable[[int], Any],
     rates: np.ndarray,
     decay: float = 0.0,
-    context: tuple[Any, ...] = (),
+    context: Any = None,
 ) -> list[np.ndarray]:
-    """One step on ``loss(weights, batch, *context)`` at each of the learning ``rates``, in float32.
+    """One step on ``loss(weights, batch, context)`` at each of the learning ``rates``, in float32.
 
     ``batches(k)`` draws k batches along a leading axis, so more data need no new compilation. Equal losses
     share compiled code.
