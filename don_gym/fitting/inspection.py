@@ -125,7 +125,7 @@ def is_noisy(record: Record) -> bool:
     change = y[at + 1] - y[at]
     left = change - design @ np.linalg.lstsq(design, change)[0]
     undone = -np.sum((left[1:] * left[:-1])[chained], axis=0) / (
-        np.sum(left**2, axis=0) + 1e-6 * np.sum(change**2, axis=0)
+        np.sum(left**2, axis=0) + 1e-6 * np.sum(change**2, axis=0) + 1e-300
     )
     return bool(undone.min() > 3 / np.sqrt(chained.sum()) or np.median(undone) > 0.3)
 

@@ -146,8 +146,8 @@ def wide_from(
     It gives up early if it lags the score of a ``rival``.
     """
     n = len(linear.field.scale)
-    size = int(np.clip(2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n))), 32, 256))
-    width, depth = width or size, depth or 2 + search.single
+    size = 2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n)))
+    width, depth = width or int(np.clip(size, 64 if search.single else 32, 256)), depth or 2 + search.single
     if search.single and (linear.field.longest < search.record.dt.max() or search.record.step > 0.2):
         linear = linear_model(replace(search, iterations=0))
     best = search.trained(

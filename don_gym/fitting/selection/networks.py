@@ -76,21 +76,17 @@ def dense_network(
             if best is before:
                 return best
         wide = wide_from(search, start, rival=min(best.score, rival))
-        # If it gains little, the rest is noise or impacts, and more units of the small network are no help.
-        if wide.error >= 0.7 * best.error:
-            return better(best, wide, search.margin)
-        # Where rare events make up the error, few are held out, and a small network's slight lead is luck.
+        # More units of the small network are no help against noise, or against rare events such as impacts.
         rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
-        if rare and wide.error < 0.4 * best.error:
-            return wide
-        margin = -4 * MARGIN if rare else MARGIN
-        return better(grown(search, best, wide.score + min(margin, 0)), wide, margin)
+        if rare or wide.error >= 0.7 * best.error:
+            return better(best, wide, search.margin)
+        return better(grown(search, best, wide.score), wide)
     return _or_wide(search, start, grown(search, best), rival)
 
 
 def suits_sparse(search: Search, linear: Candidate) -> bool:
     """Few states need no such thrift, and many single steps that are far from linear need a deep network."""
-    field, deep = linear.field, search.single and search.rows >= 2000 and linear.error > 0.2
+    field, deep = linear.field, search.single and search.rows >= 800 and linear.error > 0.2
     affordable = field.free.sum() < 0.7 * MOST_WEIGHTS and search.iterations != 0
     return len(field.scale) >= 8 and affordable and not (deep or search.width or search.depth)
 

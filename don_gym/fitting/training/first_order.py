@@ -21,15 +21,17 @@ TAIL = 0.25
 
 
 class _Shrinkage(NamedTuple):
-    """An elastic net: the price of a weight's absolute value times √windows, and the weight ``decay``."""
+    """An elastic net: the price of a weight's absolute value, in errors of one window, and its decay."""
 
     lasso: float
     decay: float
 
 
-OF_STEPS, OF_RUNS = _Shrinkage(3e-3, 0.01), _Shrinkage(1e-3, 0.06)
+OF_STEPS, OF_RUNS = _Shrinkage(0.5, 0.01), _Shrinkage(0.1, 0.06)
 """Each nonlinearity of a machine involves few signals, which the lasso finds from far fewer data. Along runs
 the signals move together, so that it would pick among them by chance."""
+GRACE = 800
+"""Steps over which the lasso comes in. It would wipe out a new network's units before they have any effect."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,10 @@ class _WindowLoss:
 
     def __call__(self, weights: Any, batch: Any, context: Any) -> Any:
         linear, gains, limits, longest, knee, prices = context
-        penalty = sum(jnp.sum(price * jnp.abs(w)) for w, price in zip(weights, prices, strict=True))
+        start, *rows, grip = batch
+        penalty = grip * sum(jnp.sum(price * jnp.abs(w)) for w, price in zip(weights, prices, strict=True))
         blank = empty_field(
-            self.shape, np.ones(self.shape.states + batch[1].shape[-1], bool), limits, 1.0, self.terms
+            self.shape, np.ones(self.shape.states + rows[0].shape[-1], bool), limits, 1.0, self.terms
         )
         field, n = replace(blank, stages=self.stages, reach=self.reach), self.shape.states
         weights = [w * gain for w, gain in zip(weights, gains, strict=True)]
@@ -68,7 +71,7 @@ class _WindowLoss:
             x = jnp.clip(x, limits[0], limits[1])
             return x, (x[:, : target.shape[1]] - target) * weight
 
-        errors = jax.lax.scan(advance, batch[0], batch[1:])[1]
+        errors = jax.lax.scan(advance, start, rows)[1]
         return jnp.mean(jnp.sqrt(errors**2 + knee**2) + TAIL * errors**2) + penalty
 
 
@@ -88,11 +91,12 @@ def train_wide(
     ``chances`` (k,) say how often each is drawn. A window stops at a row that ends its run.
     """
     f, p, origins = len(field.shown), record.outputs.shape[1], windows[:, 0]
+    trained = field.out[:, f:].any()
     size = max(32, BATCH * (1 + (field.stages == 1)) // windows.shape[1])
     pieces = int(np.clip(np.ceil(np.quantile(record.dt[origins], 0.99) / field.longest - 1e-4), 1, 4))
 
-    def batches(count: int) -> tuple[np.ndarray, ...]:
-        picked = np.minimum(np.searchsorted(cumulative, rng.random((count, size))), len(origins) - 1)
+    def batches(steps: np.ndarray) -> tuple[np.ndarray, ...]:
+        picked = np.minimum(np.searchsorted(cumulative, rng.random((len(steps), size))), len(origins) - 1)
         rows = windows[picked].mT
         dt = record.dt[rows]
         live = np.cumprod((dt > 0) & (dt <= pieces * field.longest * (1 + 1e-4)), axis=-2)
@@ -108,7 +112,14 @@ def train_wide(
                 reflection.of(u[:, :, ::2], slice(p, None)),
             )
             targets[:, :, ::2] = reflection.of(targets[:, :, ::2], slice(p))
-        return x, u, dt * live, targets, weight / level
+        return (
+            x,
+            u,
+            dt * live,
+            targets,
+            weight / level,
+            np.maximum(np.minimum(steps / GRACE, 1) ** 2, trained),
+        )
 
     # The network's outputs and the errors are measured against what the linear part alone leaves unexplained.
     usual, sample = (
@@ -120,7 +131,7 @@ def train_wide(
     spans, rows, length = np.column_stack([first, ends]), np.cumsum(ends - first) - 1, max(ends - first) - 1
     errors = field.simulate(record, spans, starts[sample])[rows, :p] - record.filled[spans[:, 1] - 1]
     level = np.maximum(np.sqrt(np.mean(np.minimum(errors**2, 10), axis=0)), 1e-3 * usual * field.scale[:p])
-    if field.out[:, f:].any():
+    if trained:
         level = np.maximum(level, 0.3 * usual * field.scale[:p] * np.sqrt(length))
     gain = field.scale.copy()
     gain[:p] = np.minimum(
@@ -128,19 +139,19 @@ def train_wide(
     )
     gains = [1.0 * part for part in field.parts(field.free)]
     gains[0] *= gain.repeat(field.terms)[:, None]
-    # Weight decay pulls towards the linear model, and towards gates that are wide open.
+    # Shrinkage pulls towards the linear model, and towards gates that are wide open.
     linear = field.out * (np.arange(field.out.shape[1]) < f)
     weights = [(field.out - linear) / gain.repeat(field.terms)[:, None], *field.weights[1:]]
     cumulative = np.cumsum(chances) / np.sum(chances)
     loss = _WindowLoss(field.shape, field.stages, field.terms, pieces, field.reach)
     # Where the errors are light-tailed, as noise is, their squares make the better use of the data.
     usual_error = np.median(np.abs(errors), axis=0)
-    light = field.out[:, f:].any() & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
+    light = trained & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
     knee = np.maximum(KNEE, 3 * light * usual_error / level)
     lasso, decay = shrinkage * np.array(OF_STEPS if length == 1 else OF_RUNS)
     # The weights of the features and of the outputs cost the most, and the units' biases nothing.
     reading = 2.5 * (np.arange(f) < f - 1)[:, None]
-    prices = [lasso / np.sqrt(len(origins)) * share for share in (2.5, reading, reading, 1.0)]
+    prices = [lasso / (len(origins) + 1000) * share for share in (2.5, reading, reading, 1.0)]
     context = linear, gains, field.plan.limits[1], field.longest, knee, prices
     weights = descend(loss, weights, batches, rates, decay, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))

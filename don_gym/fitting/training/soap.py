@@ -77,21 +77,21 @@ def _steps(loss: Any, carry: Any, context: Any, batches: Any, rates: Any, decay:
 def descend(
     loss: Callable[..., jax.Array],
     weights: list[np.ndarray],
-    batches: Callable[[int], Any],
+    batches: Callable[[np.ndarray], Any],
     rates: np.ndarray,
     decay: float = 0.0,
     context: Any = None,
 ) -> list[np.ndarray]:
     """One step on ``loss(weights, batch, context)`` at each of the learning ``rates``, in float32.
 
-    ``batches(k)`` draws k batches along a leading axis, so more data need no new compilation. Equal losses
-    share compiled code.
+    ``batches(steps)`` draws one for each of these steps, along a leading axis, so more data need no new
+    compilation. Equal losses share compiled code.
     """
     single = partial(jax.tree.map, lambda array: np.asarray(array, np.float32))
     weights, context = single(weights), jax.device_put(single(context))
     moments, rates = [_Moments.of(w) for w in weights], np.pad(rates, (0, -len(rates) % STRIDE))
     for done in range(0, len(rates), STRIDE):
         carry = weights, [m.realigned() if done else m for m in moments], np.float32(done)
-        work = single((batches(STRIDE), rates[done : done + STRIDE], decay))
+        work = single((batches(done + np.arange(STRIDE)), rates[done : done + STRIDE], decay))
         weights, moments, _ = _steps(loss, carry, context, *work)
     return [np.asarray(w, float) for w in weights]
