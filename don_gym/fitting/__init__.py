@@ -1,1 +1,1 @@
-"""Losses, optimisers and the shipped models' recipes."""
+"""The one fitter: it prepares data, selects and trains a model, and judges it."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.selection.committee import seats
 from don_gym.fitting.selection.search import LONG, NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import states_at
 from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
@@ -35,13 +36,13 @@ class Fit(NamedTuple):
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     """Of ``lead``, which is the ``best`` on all the rows, and of as many other fits as the work allows."""
     hidden, committee, work = len(best.field.scale) > len(search.moving), [Fit(lead, best)], 0.0
-    seats = search.seats(best)
-    for kind in seats[1:] * (search.iterations is None):
+    kinds = seats(search, best)
+    for kind in kinds[1:] * (search.iterations is None):
         units = sum(fit.estimate.field.width for fit in committee) + kind.field.width
         if (units > MOST_UNITS and not hidden) or work > WORK * (1 + (len(committee) < 5)):
             break
         earlier = [fit for fit, own in committee if own is kind]
-        if (fit := _another(search, kind, earlier, seats.index(kind), lead.field)) is not None:
+        if (fit := _another(search, kind, earlier, kinds.index(kind), lead.field)) is not None:
             committee, work = [*committee, Fit(fit, kind)], work + fit.work
     scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]

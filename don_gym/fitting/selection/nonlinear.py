@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+from don_gym.fitting.selection.committee import averaged
 from don_gym.fitting.selection.growth import polished, room_in, scout
 from don_gym.fitting.selection.high_order import high_order
 from don_gym.fitting.selection.linear import linear_orders, without_creep
@@ -93,7 +94,7 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
             network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
         )
     # A quadratic field can blow up in finite time, so it must do clearly better.
-    pool = search.averaged(network) if members == 1 else network
+    pool = averaged(search, network) if members == 1 else network
     best = better(
         better(linear, pool, _margin(linear, network, members)), quadratic, 4 * MARGIN + 0.5 * (members > 1)
     )

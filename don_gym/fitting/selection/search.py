@@ -1,6 +1,5 @@
 """Fits kinds of model on each fold of the data, and compares them by their held-out error."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,10 +10,9 @@ from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.dead_time import line_errors
 from don_gym.fitting.selection.validation import Fold, denoised, free_run_errors, score_of, states_at
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
-from don_gym.fitting.training.field import Field, mean_field
+from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
 from don_gym.fitting.training.pursuit import aimed
-from don_gym.fitting.training.step_size import alike
 
 MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""
@@ -24,8 +22,6 @@ EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
 NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
-SEATS = 16
-"""The most fits in a pool."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
@@ -257,34 +253,6 @@ class Search:
             return best
         short, *longer = (partial(self.at_horizon, horizon=horizon) for horizon in (SHORT, USUAL, LONG))
         return self.climbed(best, longer, [short], margin=MARGIN * min(2.5, 100 / self.record.dt.sum()))
-
-    def seats(self, best: Candidate) -> list[Candidate]:
-        """The models that can hardly be told from the ``best``, each the more often the better it is.
-
-        Without hidden states, they are such that their fields can be averaged with its own.
-        """
-        near = [c for c in self.tried if c.score < best.score + NEAR and not self.first_order(c.field)]
-        if len(best.field.scale) == len(self.moving):
-            near = [c for c in near if c.field.kind != "quadratic" and c.form[1:] == best.form[1:]]
-        styles = defaultdict(list)
-        for c in (best, *sorted((c for c in near if c is not best), key=lambda c: c.score)):
-            styles[c.field.kind, c.field.shape, c.field.gated, c.field.sparse, c.field.kinked].append(c)
-        # Those of one style mostly descend from each other, and err alike.
-        near = [c for alikes in styles.values() for c in alikes[:2]]
-        # By D'Hondt's rule, so that any number of the first seats is a fair share.
-        claims = np.array([[6 * max(c.score, best.score)] for c in near]) + np.log(1 + np.arange(SEATS))
-        return [near[i // SEATS] for i in np.argsort(claims, axis=None, kind="stable")[:SEATS]]
-
-    def averaged(self, best: Candidate) -> Candidate:
-        """On each fold, the mean of its rivals: what pooling will make of a short log's network."""
-        hidden, given = len(best.field.scale) > len(self.moving), self.width or self.depth or self.iterations
-        if self.single or hidden or given or len(self.folds) == 1 or self.first_order(best.field):
-            return best
-        folds = zip(*(rival.estimates for rival in self.seats(best)), strict=True)
-        means = [
-            own.changed(mean_field(alike([each.field for each in (own, *others)]))) for own, *others in folds
-        ]
-        return better(best, self.judged(means, best.record, best.delays), 0)
 
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""

@@ -31,7 +31,7 @@ OF_STEPS, OF_RUNS = _Shrinkage(0.5, 0.01), _Shrinkage(0.1, 0.06)
 """Each nonlinearity of a machine involves few signals, which the lasso finds from far fewer data. Along runs
 the signals move together, so that it would pick among them by chance."""
 GRACE = 800
-"""Steps over which the lasso comes in. It would wipe out a new network's units before they have any effect."""
+"""Steps over which the lasso comes in. It would wipe out new units before they have any effect."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,6 @@ class _WindowLoss:
         field, n = replace(blank, stages=self.stages, reach=self.reach), self.shape.states
         weights = [w * gain for w, gain in zip(weights, gains, strict=True)]
         out, trunk = (linear + weights[0]).T, field.trunk.astype(np.float32)
-        times = np.array(STAGE_TIMES[self.stages], np.float32)
 
         def advance(x: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
             u, dt, target, weight = row
