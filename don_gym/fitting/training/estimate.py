@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
+from don_gym.fitting.training.batches import Windows
 from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import Field, Reflection
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
@@ -187,7 +188,6 @@ def improve_wide(
     rates = rate * np.minimum(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
-    field = train_wide(
-        field, record, starts, windows, chances, rates, estimate.shrinkage, estimate.reflection, rng
-    )
+    runs = Windows(record, starts, windows, chances, estimate.reflection)
+    field = train_wide(field, runs, rates, estimate.shrinkage, rng)
     return replace(estimate.changed(field), steps=max(estimate.steps, steps))

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from don_gym.data.record import Record
 from don_gym.deeponet.architecture import STAGE_TIMES, Architecture
-from don_gym.fitting.training.field import Field, Reflection, empty_field
+from don_gym.fitting.training.batches import Windows
+from don_gym.fitting.training.field import Field, empty_field
 from don_gym.fitting.training.soap import descend
 
-BATCH = 256
-"""Rows in a batch, and twice as many where a step is one pass of the network."""
 KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 TAIL = 0.25
@@ -36,7 +34,10 @@ GRACE = 800
 
 @dataclass(frozen=True)
 class _WindowLoss:
-    """The error of ``Problem`` on free runs, as a rounded absolute value and a little of the square."""
+    """The error of ``Problem`` on free runs, as a rounded absolute value and a little of the square.
+
+    The lasso is added to it, times the batch's ``grip``.
+    """
 
     shape: Architecture
     stages: int
@@ -75,82 +76,39 @@ class _WindowLoss:
 
 
 def train_wide(
-    field: Field,
-    record: Record,
-    starts: np.ndarray,
-    windows: np.ndarray,
-    chances: np.ndarray,
-    rates: np.ndarray,
-    shrinkage: float,
-    reflection: Reflection | None,
-    rng: np.random.Generator,
+    field: Field, windows: Windows, rates: np.ndarray, shrinkage: float, rng: np.random.Generator
 ) -> Field:
-    """Train on free runs from the states ``starts`` (k, n), through the steps at the rows ``windows`` (k, T).
-
-    ``chances`` (k,) say how often each is drawn. A window stops at a row that ends its run.
-    """
-    f, p, origins = len(field.shown), record.outputs.shape[1], windows[:, 0]
-    trained = field.out[:, f:].any()
-    size = max(32, BATCH * (1 + (field.stages == 1)) // windows.shape[1])
-    pieces = int(np.clip(np.ceil(np.quantile(record.dt[origins], 0.99) / field.longest - 1e-4), 1, 4))
-
-    def batches(steps: np.ndarray) -> tuple[np.ndarray, ...]:
-        picked = np.minimum(np.searchsorted(cumulative, rng.random((len(steps), size))), len(origins) - 1)
-        rows = windows[picked].mT
-        dt = record.dt[rows]
-        live = np.cumprod((dt > 0) & (dt <= pieces * field.longest * (1 + 1e-4)), axis=-2)
-        targets = record.outputs[np.minimum(rows + 1, len(record) - 1)]
-        weight = live[..., None] * np.isfinite(targets)
-        if length == 1 and field.shape.form == "increment":
-            mean_dt = dt.cumsum(axis=-2) / np.arange(1, dt.shape[-2] + 1)[:, None]
-            weight = weight * (usual / np.maximum(mean_dt, 0.3 * usual))[..., None]
-        x, u, targets = starts[picked], record.inputs[rows], np.nan_to_num(targets)
-        if reflection is not None:
-            x[:, ::2], u[:, :, ::2] = (
-                reflection.of(x[:, ::2], slice(p)),
-                reflection.of(u[:, :, ::2], slice(p, None)),
-            )
-            targets[:, :, ::2] = reflection.of(targets[:, :, ::2], slice(p))
-        return (
-            x,
-            u,
-            dt * live,
-            targets,
-            weight / level,
-            np.maximum(np.minimum(steps / GRACE, 1) ** 2, trained),
-        )
-
+    """With one step at each of the learning ``rates``, and ``shrinkage`` times the usual price on weights."""
+    (errors, length), f, step = windows.errors(field, rng), len(field.shown), windows.step
+    p, trained = errors.shape[1], field.out[:, f:].any()
     # The network's outputs and the errors are measured against what the linear part alone leaves unexplained.
-    usual, sample = (
-        record.dt[origins].mean(),
-        rng.choice(len(origins), min(2000, len(origins)), replace=False),
-    )
-    first = origins[sample]
-    ends = np.minimum(first + windows.shape[1] + 1, record.runs[record.run_of[first], 1])
-    spans, rows, length = np.column_stack([first, ends]), np.cumsum(ends - first) - 1, max(ends - first) - 1
-    errors = field.simulate(record, spans, starts[sample])[rows, :p] - record.filled[spans[:, 1] - 1]
-    level = np.maximum(np.sqrt(np.mean(np.minimum(errors**2, 10), axis=0)), 1e-3 * usual * field.scale[:p])
+    level = np.maximum(np.sqrt(np.mean(np.minimum(errors**2, 10), axis=0)), 1e-3 * step * field.scale[:p])
     if trained:
-        level = np.maximum(level, 0.3 * usual * field.scale[:p] * np.sqrt(length))
+        level = np.maximum(level, 0.3 * step * field.scale[:p] * np.sqrt(length))
     gain = field.scale.copy()
     gain[:p] = np.minimum(
-        level / (usual * np.sqrt(length) if field.shape.form == "increment" else 1), gain[:p]
+        level / (step * np.sqrt(length) if field.shape.form == "increment" else 1), gain[:p]
     )
     gains = [1.0 * part for part in field.parts(field.free)]
     gains[0] *= gain.repeat(field.terms)[:, None]
-    # Shrinkage pulls towards the linear model, and towards gates that are wide open.
-    linear = field.out * (np.arange(field.out.shape[1]) < f)
-    weights = [(field.out - linear) / gain.repeat(field.terms)[:, None], *field.weights[1:]]
-    cumulative = np.cumsum(chances) / np.sum(chances)
-    loss = _WindowLoss(field.shape, field.stages, field.terms, pieces, field.reach)
     # Where the errors are light-tailed, as noise is, their squares make the better use of the data.
     usual_error = np.median(np.abs(errors), axis=0)
     light = trained & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
     knee = np.maximum(KNEE, 3 * light * usual_error / level)
+
+    # Shrinkage pulls towards the linear model, and towards gates that are wide open.
+    linear = field.out * (np.arange(field.out.shape[1]) < f)
     lasso, decay = shrinkage * np.array(OF_STEPS if length == 1 else OF_RUNS)
-    # The weights of the features and of the outputs cost the most, and the units' biases nothing.
+    # The weights of the features and of the outputs cost the most, and the first layer's biases nothing.
     reading = 2.5 * (np.arange(f) < f - 1)[:, None]
-    prices = [lasso / (len(origins) + 1000) * share for share in (2.5, reading, reading, 1.0)]
+    prices = [lasso / (len(windows) + 1000) * share for share in (2.5, reading, reading, 1.0)]
+
+    def batches(steps: np.ndarray) -> tuple[np.ndarray, ...]:
+        *runs, weights = windows.drawn(field, len(steps), length == 1, rng)
+        return *runs, weights / level, np.maximum(np.minimum(steps / GRACE, 1) ** 2, trained)
+
+    loss = _WindowLoss(field.shape, field.stages, field.terms, windows.pieces(field), field.reach)
+    weights = [(field.out - linear) / gain.repeat(field.terms)[:, None], *field.weights[1:]]
     context = linear, gains, field.plan.limits[1], field.longest, knee, prices
     weights = descend(loss, weights, batches, rates, decay, context)
     out, *inner = (w * gain for w, gain in zip(weights, gains, strict=True))
