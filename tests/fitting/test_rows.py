@@ -6,8 +6,8 @@ import pytest
 from don_gym import Transitions
 from don_gym.data.record import Record, evenly, record_of, rows_of
 from don_gym.deeponet.open_loop import sliding
-from don_gym.fitting.inspection import glitches_in, hard_stops, period_of, time_scales
-from don_gym.fitting.selection.validation import are_repeats, log_folds
+from don_gym.fitting.inspection import glitches_in, hard_stops, is_noisy, period_of, time_scales
+from don_gym.fitting.selection.validation import are_repeats, log_folds, member_spans
 from don_gym.fitting.training.chains import chains
 
 
@@ -84,6 +84,24 @@ def test_an_experiment_is_held_out_with_its_repeats():
 def test_repeats_that_cannot_be_held_out_together_are_recognised(experiments, expected):
     record = six_runs(experiments)
     assert are_repeats(record, log_folds(record, 2, 1)) == expected
+
+
+@pytest.mark.parametrize("lengths", [[2] * 50, [1000], [300, 700]])
+def test_each_member_goes_without_another_part_of_the_rows(lengths):
+    record, rng = runs_of(lengths), np.random.default_rng(0)
+    everything = set(range(len(record)))
+    assert [set(rows_of(spans)) for spans in member_spans(record, 1, rng)] == [everything]
+    lacking = [everything - set(rows_of(spans)) for spans in member_spans(record, 3, rng)]
+    assert all(0.1 < len(rows) / len(record) < 0.3 for rows in lacking)
+    assert len(set.union(*lacking)) == sum(map(len, lacking))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+def test_an_output_that_only_differs_between_runs_does_not_hide_the_others_noise(noise):
+    record, rng = runs_of([300, 300]), np.random.default_rng(0)
+    waves = np.sin(np.arange(600)[:, None] / [20, 30]) + noise * rng.standard_normal((600, 2))
+    assert is_noisy(Record(np.c_[waves, record.run_of], record.inputs, record.dt)) == bool(noise)
 
 
 def test_several_runs_are_held_out_whole():
