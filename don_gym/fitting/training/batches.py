@@ -34,10 +34,17 @@ class Windows:
         """The mean length of their first steps."""
         return float(self.record.dt[self.rows[:, 0]].mean())
 
+    @cached_property
+    def _long_step(self) -> float:
+        return float(np.quantile(self.record.dt[self.rows[:, 0]], 0.99))
+
+    @cached_property
+    def _cumulative(self) -> np.ndarray:
+        return np.asarray(np.cumsum(self.chances) / np.sum(self.chances))
+
     def pieces(self, field: Field) -> int:
         """Into how many the field's integrator may cut a step. A longer step ends its window."""
-        longest = np.quantile(self.record.dt[self.rows[:, 0]], 0.99)
-        return int(np.clip(np.ceil(longest / field.longest - 1e-4), 1, 4))
+        return int(np.clip(np.ceil(self._long_step / field.longest - 1e-4), 1, 4))
 
     def errors(self, field: Field, rng: np.random.Generator) -> tuple[np.ndarray, int]:
         """The field's errors (N, p) at the ends of some of them, and the most steps that any of those has."""
@@ -56,8 +63,7 @@ class Windows:
         """
         r, p = self.record, self.record.outputs.shape[1]
         size = max(32, BATCH * (1 + (field.stages == 1)) // self.rows.shape[1])
-        cumulative = np.cumsum(self.chances) / np.sum(self.chances)
-        picked = np.minimum(np.searchsorted(cumulative, rng.random((count, size))), len(self) - 1)
+        picked = np.minimum(np.searchsorted(self._cumulative, rng.random((count, size))), len(self) - 1)
         rows = self.rows[picked].mT
         dt, targets = r.dt[rows], r.outputs[np.minimum(rows + 1, len(r) - 1)]
         live = np.cumprod((dt > 0) & (dt <= self.pieces(field) * field.longest * (1 + 1e-4)), axis=-2)

@@ -1,7 +1,7 @@
 """Trains networks that are too large for the normal equations, on batches of short free runs in JAX."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,12 @@ KNEE = 0.02
 """Errors beyond this share of the first ones count in proportion, not by their square."""
 TAIL = 0.25
 """The weight of their squares besides. Without it, rare events such as hitting a stop are hardly learned."""
+OF_STEPS, OF_RUNS = (0.5, 0.01), (0.1, 0.06)
+"""Elastic nets: the lasso's price of a weight's absolute value, in errors of one window, and weight decay.
 
-
-class _Shrinkage(NamedTuple):
-    """An elastic net: the price of a weight's absolute value, in errors of one window, and its decay."""
-
-    lasso: float
-    decay: float
-
-
-OF_STEPS, OF_RUNS = _Shrinkage(0.5, 0.01), _Shrinkage(0.1, 0.06)
-"""Each nonlinearity of a machine involves few signals, which the lasso finds from far fewer data. Along runs
-the signals move together, so that it would pick among them by chance."""
+Each nonlinearity of a machine involves few signals, which the lasso finds from far fewer data. Along runs
+the signals move together, so that it would pick among them by chance.
+"""
 GRACE = 800
 """Steps over which the lasso comes in. It would wipe out new units before they have any effect."""
 
