@@ -6,6 +6,7 @@ the data, the outputs' ``noise`` (p,), the states' ``drift`` (n,) as a variance 
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ from don_gym.errors import InputError, finite
 
 Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Maps states (N, n), inputs (N, m) and time steps (N,) to the next states."""
+LOST = 10.0
+"""A filter has lost track if its last squared errors are so many times what noise and drift explain."""
+RETRIES = ((0.1, 1.0), (0.2, -1.0), (0.35, 0.0), (0.5, 0.0))
+"""How it then tries again: without this share of the history, and with hidden states so many spreads off."""
 
 
 def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: np.ndarray) -> np.ndarray:
@@ -25,12 +30,50 @@ def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: 
     """
     if not encoder:
         return record.outputs[rows]
+    first = np.maximum(rows + 1 - int(encoder["rows"]), record.runs[record.run_of[rows], 0])
+    return on_track(partial(_filter, step, encoder, record), first, rows)
+
+
+def on_track(
+    run: Callable[[np.ndarray, np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]],
+    first: np.ndarray,
+    last: np.ndarray,
+) -> np.ndarray:
+    """The states (k, n) at the ``last`` rows (k,), by a filter that begins at the ``first`` ones or later.
+
+    A nonlinear filter's first corrections are large, and may leave it on a wrong branch for good.
+
+    Args:
+        run: from the rows at which it begins, is scored from and ends, and a shift of its first hidden
+            states, gives those states and (k,) its mean squared errors over what noise and drift explain.
+    """
+    scored = last - (last - first) // 4
+    states, errors = run(first, scored, last, 0.0)
+    for share, shift in RETRIES:
+        # Another state must be far better, since a disturbance upsets all the tries alike.
+        if not len(lost := np.flatnonzero(~(errors < LOST) & (share * (last - first) >= 1))):
+            continue
+        other, its = run((first + share * (last - first)).astype(int)[lost], scored[lost], last[lost], shift)
+        found = its < np.nan_to_num(errors[lost], nan=np.inf) / 4
+        states[lost[found]], errors[lost[found]] = other[found], its[found]
+    return states
+
+
+def _filter(
+    step: Step,
+    encoder: Mapping[str, np.ndarray],
+    record: Record,
+    first: np.ndarray,
+    scored: np.ndarray,
+    rows: np.ndarray,
+    shift: float,
+) -> tuple[np.ndarray, np.ndarray]:
     # In units of each state's spread, since kelvin beside mol/L would make the matrices singular.
     unit = np.sqrt(np.diag(encoder["covariance"]))
     n, p = len(unit), record.outputs.shape[1]
     noise, drift = np.diag((encoder["noise"] / unit[:p]) ** 2), np.diag(encoder["drift"] / unit**2)
-    first = np.maximum(rows + 1 - int(encoder["rows"]), record.runs[record.run_of[rows], 0])
-    x = np.tile(encoder["mean"], (len(rows), 1))
+    x = np.tile(encoder["mean"] + shift * unit * (np.arange(n) >= p), (len(rows), 1))
+    squares = np.zeros(len(rows))
     covariance = np.tile(encoder["covariance"] / np.outer(unit, unit), (len(rows), 1, 1))
     nudges = 1e-5 * np.vstack([np.zeros(n), np.diag(unit)])
     for k in range(int((rows - first).max()) + 1):
@@ -44,7 +87,10 @@ def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: 
         innovation = (record.outputs[at] - mean[:, :p]) / unit[:p]
         change, covariance[live] = correction(prior, np.eye(p, n), noise, innovation)
         x[live] = mean + unit * change
-    return x
+        usual = np.diag(noise) + record.dt[at - 1, None] * np.diag(drift)[:p]
+        shares = np.where(np.isfinite(record.outputs[at]), innovation**2 / usual, 0.0)
+        squares[live] += np.where(at >= scored[live], shares.mean(axis=1), 0.0)
+    return x, squares / (rows + 1 - scored)
 
 
 def correction(covariance: Any, sensing: np.ndarray, noise: np.ndarray, innovation: Any) -> tuple[Any, Any]:

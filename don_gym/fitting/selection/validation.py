@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from don_gym.data.record import Record, cut, evenly, rows_of
+from don_gym.deeponet.estimator import on_track
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, filtered
@@ -118,8 +119,19 @@ def states_at(
 
 
 def _filtered_at(field: Field, noise: Noise, record: Record, rows: np.ndarray, history: int) -> np.ndarray:
-    spans = np.column_stack([np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows + 1])
-    return filtered(field, record, spans, noise).states[np.cumsum(np.diff(spans).ravel()) - 1]
+    usual = noise.sensor + record.step * noise.process[: len(noise.sensor)]
+
+    def run(
+        first: np.ndarray, scored: np.ndarray, last: np.ndarray, shift: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        io = filtered(field, record, np.column_stack([first, last + 1]), noise, hidden=shift)
+        ends = np.cumsum(last + 1 - first)
+        recent = io.errors / np.where(io.weights > 0, io.weights, 1.0)
+        edges = np.column_stack([ends - (last + 1 - scored), ends]).ravel()[:-1]
+        sums = np.add.reduceat(np.mean(recent**2 / usual, axis=1), edges)[::2]
+        return io.states[ends - 1], sums / (last + 1 - scored)
+
+    return on_track(run, np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows)
 
 
 def denoised(field: Field, noise: Noise, record: Record, rows: np.ndarray) -> np.ndarray:

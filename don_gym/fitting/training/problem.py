@@ -48,9 +48,14 @@ class Noise(NamedTuple):
 
 
 def filtered(
-    field: Field, record: Record, spans: np.ndarray, noise: Noise, transitions: bool = False
+    field: Field,
+    record: Record,
+    spans: np.ndarray,
+    noise: Noise,
+    transitions: bool = False,
+    hidden: float = 0.0,
 ) -> Pass:
-    """One pass of the filter over the ``spans`` (k, 2), from their first readings and zero hidden states."""
+    """One pass of the filter over the ``spans`` (k, 2), from their first readings and ``hidden`` states."""
     seen = 1.0 * np.isfinite(record.outputs[rows_of(spans)])
     (rows, p), n = seen.shape, len(field.scale)
     process = noise.process * field.moving
@@ -58,7 +63,7 @@ def filtered(
     # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
     io = io._replace(ceiling=ceiling, transitions=np.zeros((rows * transitions, n, n)))
-    return roll(field.plan, record, spans, starts_of(record, spans, n), io)
+    return roll(field.plan, record, spans, starts_of(record, spans, n, hidden), io)
 
 
 def tracked(field: Field, record: Record, spans: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
@@ -78,8 +83,8 @@ def stretches(spans: np.ndarray, step: float, paces: float) -> np.ndarray:
     return cut(spans, np.maximum(np.diff(spans).ravel() // int(paces * max(27, 1 / step)), 1))
 
 
-def starts_of(record: Record, spans: np.ndarray, n: int) -> np.ndarray:
-    starts = np.zeros((len(spans), n))
+def starts_of(record: Record, spans: np.ndarray, n: int, hidden: float = 0.0) -> np.ndarray:
+    starts = np.full((len(spans), n), hidden)
     starts[:, : record.outputs.shape[1]] = record.filled[spans[:, 0]]
     return starts
 
