@@ -61,9 +61,9 @@ def glitches_in(record: Record) -> np.ndarray:
     absurd = found & ((y < low - 2 * (high - low)) | (y > high + 2 * (high - low))) & (high > low)
     # The filters above run across the ends of runs, where they see jumps that are none.
     found[np.minimum(place - edges[:, 0], edges[:, 1] - 1 - place) < 3] = False
-    # Leaps that nearly all follow a jump of an input are a quick part of the system.
+    # Leaps that nearly all come with a jump of an input are a quick part of the system.
     moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
-    excited = np.convolve((moves > 4 * np.median(moves, axis=0)).any(axis=1), [0, 1, 1, 1, 1])[: len(y)] > 0
+    excited = np.convolve((moves > 4 * np.median(moves, axis=0)).any(axis=1), np.ones(5))[: len(y)] > 0
     quick = (found[excited].sum(axis=0) >= 0.85 * found.sum(axis=0)) & (found.sum(axis=0) > 0)
     found = np.where(
         quick & excited[:, None],

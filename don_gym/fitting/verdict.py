@@ -8,7 +8,7 @@ import numpy as np
 
 from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.fitting.inspection import varies
+from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import MOST_ORDER, line_errors
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
@@ -41,7 +41,7 @@ def judge(
         held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()
         return held_out | {
             "found": found,
-            "warnings": warnings + _unexplained(model, search, best) + _gaps(prepared),
+            "warnings": warnings + _unexplained(model, search, best) + gaps(prepared),
         }
     assert linear is not None
     if prepared.shape.angles:  # the baseline gets no sines and cosines
@@ -80,7 +80,11 @@ def judge(
         lost = search.moving & (hold > 0) & ~(error < CLEARLY * baseline)
         return ", ".join(name for name, bad in zip(model.state_names, lost, strict=False) if bad)
 
-    missing = _missing_memory(prepared, search, best) if history == 1 and np.any(error > 0.15 * hold) else ""
+    missing = ""
+    if np.any(error > 0.15 * hold):
+        missing = same_row_effect(prepared) or (
+            _missing_memory(prepared, search, best) if history == 1 else ""
+        )
     if names := beaten_by(hold):
         cause = "" if missing else " " + _cause(model, error, search.moving)
         warnings.append(
@@ -110,7 +114,7 @@ def judge(
         "hold_rmse": hold.tolist(),
         "linear_rmse": rmse(linear).tolist(),
         "found": found,
-        "warnings": warnings + _gaps(prepared),
+        "warnings": warnings + gaps(prepared),
     }
 
 
@@ -244,49 +248,3 @@ def _divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]
                 "only for shorter runs, or log more of its range."
             ]
     return []
-
-
-def _explained(inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """(m,), the share of each input's variance that is a linear function of the states."""
-    inputs, states = inputs - inputs.mean(axis=0), states - states.mean(axis=0)
-    left = inputs - states @ np.linalg.lstsq(states, inputs)[0]
-    return 1 - np.sum(left**2, axis=0) / (np.sum(inputs**2, axis=0) + 1e-300)
-
-
-def _gaps(prepared: Prepared) -> list[str]:
-    """Warnings about what the data cannot have taught any model."""
-    data, r = prepared.data, prepared.whole
-    at, names = np.flatnonzero(r.dt > 0)[:50_000], np.array(data.input_names)
-    inputs, logged, y = r.inputs[at, : len(names)], prepared.logged.inputs[0], r.filled[at]
-    moving = varies(inputs)
-    warnings = [
-        f"The input {names[i]} was never varied (always {logged[i]:g}), so the model knows nothing "
-        "of its effect."
-        for i in np.flatnonzero(~moving)
-    ]
-    if moving.sum() > 1:
-        warnings += [
-            f"The inputs {names[moving][i]} and {names[moving][j]} always moved together, so the "
-            "model cannot tell their effects apart."
-            for i, j in np.argwhere(np.triu(np.abs(np.corrcoef(inputs[:, moving].T)) > 0.999, 1))
-        ]
-    if len(at) > 10 * y.shape[1] + 10:
-        # A controller sets its input by the state, or with integral action its input's change.
-        moves, changes = np.diff(inputs, axis=0), np.diff(y, axis=0)
-        same = np.diff(r.run_of[at]) == 0
-        tied = _explained(inputs, y) > 0.995
-        if same.sum() > 20 * y.shape[1] + 10:
-            tied |= _explained(moves[same], np.hstack([changes, y[1:]])[same]) > 0.99
-        warnings += [
-            f"The input {names[i]} followed the state throughout, as under feedback, so its effect "
-            "cannot be told "
-            "from the system's own motion. Log again with the set point varied, or with a random "
-            "signal added to it."
-            for i in np.flatnonzero((tied & moving)[: len(data.action_names)])
-        ]
-    return warnings + [
-        f"The output {name} never changed (always {prepared.logged.filled[0, i]:g}), so the model "
-        "holds it still."
-        for i, name in enumerate(data.state_names)
-        if not prepared.units.moving[i]
-    ]

@@ -5,9 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
 import don_gym
 from don_gym import InputError, Transitions, fit
+from don_gym.data.record import Record
+from don_gym.fitting.inspection import glitches_in
 from don_gym.systems import CARTPOLE, PENDULUM
 
 
@@ -116,6 +119,28 @@ def test_feedback_is_named_unless_a_signal_was_added():
     tied, free = (fit(looped(-0.5, 2, dither), iterations=6, progress=False) for dither in (0, 1))
     assert said(tied, "warnings", "heat", "feedback", "random signal")
     assert free.held_out["warnings"] == []
+
+
+def test_an_input_that_was_logged_with_its_result_is_named():
+    u = np.random.default_rng(0).uniform(-1, 1, (301, 2))
+    frame = pd.DataFrame({"sensor": lfilter([1], [1, -0.8], u @ [1, -0.3]), "heat": u[:, 0], "fan": u[:, 1]})
+
+    def fitted(frame):
+        data = don_gym.read_log(frame, dt=1, state="sensor", action=["fan", "heat"])
+        return fit(data, iterations=6, progress=False)
+
+    assert said(fitted(frame), "warnings", "sensor moves with heat in the same row", "up by one row")
+    mended = fitted(frame.assign(heat=frame.heat.shift(-1), fan=frame.fan.shift(-1)).dropna())
+    assert mended.held_out["warnings"] == []
+    assert mended.step([1.0], [0.3, 0.5], 1.0) == pytest.approx(0.8 - 0.09 + 0.5, abs=0.01)
+
+
+def test_a_short_pulse_that_the_reading_follows_at_once_is_no_glitch():
+    rng, u = np.random.default_rng(0), np.zeros((400, 1))
+    u[20::40] = 1.0
+    y = rng.normal(u + np.sin(np.arange(400) / 50)[:, None], 0.01)
+    y[150] += 1.0
+    assert np.argwhere(glitches_in(Record(y, u, np.append(np.ones(399), 0)))).tolist() == [[150, 0]]
 
 
 def test_a_model_that_diverges_says_so():
