@@ -40,15 +40,16 @@ def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
 
 
 def line_errors(
-    estimate: Estimate, log: Record, delays: np.ndarray, history: int, orders: Sequence[int]
+    estimate: Estimate, log: Record, delays: np.ndarray, history: int, orders: Sequence[int], runs: int = 25
 ) -> Iterator[np.ndarray]:
     """(p,) for each of the ``orders``: the RMSE by which its delay lines miss a field's exact dead times.
 
-    It is large for an output that follows an input at once, or that bends it first.
+    It is large for an output that follows an input at once, or that bends it first. It comes from about
+    so many free ``runs``.
     """
     # From all over the log, since it is the quickest inputs that call for states.
     windows, field, late = windows_in(log, log.runs, history), estimate.field, np.flatnonzero(delays)
-    windows, p = windows[:: 1 + len(windows) // 25], log.outputs.shape[1]
+    windows, p = windows[:: 1 + len(windows) // runs], log.outputs.shape[1]
     record, x = (
         log.pick(windows),
         states_at(field, estimate.estimator, log.delayed(delays), windows[:, 0], history),

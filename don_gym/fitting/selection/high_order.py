@@ -1,5 +1,6 @@
 """Linear models with more hidden states than can be added one by one, as a structure's many modes need."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -13,7 +14,7 @@ from don_gym.fitting.selection.search import MARGIN, Candidate, Search, better
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.selection.validation import FOLDS
 from don_gym.fitting.training.estimate import Estimate
-from don_gym.fitting.training.problem import Noise, retuned
+from don_gym.fitting.training.problem import Noise, Problem, retuned
 
 HIDDEN = (1, 2, 4, 6, 9, 13, 18, 25, 36, 50)
 AMPLE = 18
@@ -22,14 +23,8 @@ RIDGES = (1e-3, 3e-2, 1e-5, 1e-8)
 
 def high_order(search: Search) -> Candidate | None:
     """The best model of whole steps that a subspace gives, if the log's rows are many and evenly spaced."""
-    record, p, steps = search.record, len(search.moving), search.record.dt[search.record.dt > 0]
-    lags = min(search.history - 1, *(most_lags(record, fold.train) for fold in search.folds))
-    if (
-        lags < 4
-        or p >= MOST_STATES
-        or len(search.still.shape.plain) < p
-        or np.mean(np.abs(steps / record.step - 1)) > 0.1
-    ):
+    record, p = search.record, len(search.moving)
+    if not (lags := _lags(search)):
         return None
 
     @cache
@@ -37,9 +32,7 @@ def high_order(search: Search) -> Candidate | None:
         return [subspace(record, fold.train, lags, ridge) for fold in search.folds]
 
     def judged(ridge: float, hidden: int) -> Candidate:
-        hidden = min(hidden, *(space.states.shape[2] - p for space in spaces(ridge)))
-        estimates = [_realised(search, space, hidden) for space in spaces(ridge)]
-        return search.judged(estimates, record, np.zeros(record.inputs.shape[1]))
+        return _of_order(search, spaces(ridge), hidden)
 
     def best_ridge(hidden: int) -> tuple[float, Candidate]:
         # A small ridge leaves room for spurious modes, which may grow too slowly to show.
@@ -69,6 +62,27 @@ def high_order(search: Search) -> Candidate | None:
     return replace(best, on_all_rows=on_all_rows)
 
 
+def of_orders(search: Search, orders: Iterable[int]) -> Iterator[Candidate]:
+    """The model of whole steps with each of these numbers of hidden states, if the log allows any."""
+    if lags := _lags(search):
+        spaces = [subspace(search.record, fold.train, lags, RIDGES[0]) for fold in search.folds]
+        yield from (_of_order(search, spaces, hidden) for hidden in orders)
+
+
+def _lags(search: Search) -> int:
+    """From how many past rows a subspace may predict, or 0 if the log does not suit one."""
+    record, p, steps = search.record, len(search.moving), search.record.dt[search.record.dt > 0]
+    lags = min(search.history - 1, *(most_lags(record, fold.train) for fold in search.folds))
+    even = np.mean(np.abs(steps / record.step - 1)) <= 0.1
+    return lags if lags >= 4 and even and p == len(search.still.shape.plain) < MOST_STATES else 0
+
+
+def _of_order(search: Search, spaces: list[Subspace], hidden: int) -> Candidate:
+    hidden = min(hidden, *(space.states.shape[2] - len(search.moving) for space in spaces))
+    estimates = [_realised(search, space, hidden) for space in spaces]
+    return search.judged(estimates, search.record, np.zeros(search.record.inputs.shape[1]))
+
+
 def _realised(search: Search, space: Subspace, hidden: int) -> Estimate:
     record, still, p, f = search.record, search.still, len(search.moving), len(search.still.shown)
     still = replace(still, longest=search.longest)
@@ -77,4 +91,5 @@ def _realised(search: Search, space: Subspace, hidden: int) -> Estimate:
     variance = np.mean(space.surprise**2, axis=0) + 1e-12
     noise = Noise(np.append(variance, np.full(hidden, variance.mean())) / record.step, variance / 2)
     spans = evenly(search.folds[0].train, int(np.clip(2e7 / (p + hidden) ** 3, 400, 2000)))
-    return replace(estimate, noise=retuned(estimate.field, record, spans, noise, 5))
+    noise = retuned(estimate.field, record, spans, noise, 5)
+    return replace(estimate, noise=noise, level=Problem.of_log(estimate.field, record, spans, noise, 0).level)

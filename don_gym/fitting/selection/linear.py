@@ -119,8 +119,11 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
     # The first guess takes a slow start for dead time, which a hidden state explains better.
     one = replace(search, folds=search.folds[:1], tried=[])
     tries = [one_more_state(one, linear_model(one, share * delays)) for share in (1, 0.7, 0.4)]
-    nearest = min(tries, key=lambda c: _fitted(search, c.estimates[0], c.record, 0)[0])
-    if not (delays := refined_delays(search, nearest)).any():
+    without, *misfits = (_fitted(search, c.estimates[0], c.record, 0)[0] for c in (prompt[:2][-1], *tries))
+    if (
+        min(misfits) > without - 0.005
+        or not (delays := refined_delays(search, tries[np.argmin(misfits)])).any()
+    ):
         return [prompt]
     late = ladder(linear_model(search, delays))
     lead = simplest(prompt).score - simplest(late).score

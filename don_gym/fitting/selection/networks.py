@@ -1,12 +1,13 @@
 """Which networks to try from a linear model: of what order, structure, style and size."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from don_gym.fitting.selection.growth import (
+    PLAIN,
     Style,
     grown,
     polished,
@@ -16,10 +17,12 @@ from don_gym.fitting.selection.growth import (
     tuned,
     wide_from,
 )
-from don_gym.fitting.selection.linear import refined_delays
+from don_gym.fitting.selection.high_order import of_orders
+from don_gym.fitting.selection.linear import one_more_state, refined_delays
 from don_gym.fitting.selection.search import (
     MARGIN,
     NEAR,
+    PROMISING,
     STATE_COST,
     Candidate,
     Search,
@@ -37,6 +40,8 @@ OTHER_STYLES = (
     Style(4.0, kinked=0.5, trust=1.0),
 )
 """No style suits most systems, and the best is often several times better than the plain one."""
+ROUGH = 0.2
+"""A held-out error at which a network has missed something large."""
 
 
 def dense_network(
@@ -123,8 +128,40 @@ def _best_order(search: Search, ladders: list[list[Candidate]], width: int) -> t
                 if before is not leader(ladder, margin) or not search.may_go_on(0.5):
                     break
                 delays = attempt(linear, delays, linear is not ladder[0])
+    for linear in _other_starts(search, ladders[0], tried[leader(tried)]):
+        for style in Style(kinked=0.5), PLAIN:
+            if search.may_go_on(0.5) and room_in(search, linear.field) >= width:
+                found = scout(search, linear, width, style=style)
+                tried[linear] = better(tried.get(linear, found), found, 0)
+            if tried[leader(tried)].error < ROUGH or _hidden(search, linear) < 2:
+                break
     linear = leader(tried)
     return _late(search, linear, tried[linear].delays), tried[linear]
+
+
+def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> Iterator[Candidate]:
+    """Linear models that their own held-out errors do not favour, but whose networks may beat the ``best``.
+
+    Where a nonlinearity is most of the free runs' error, only the misfit shows what more states add.
+    """
+    if len(ladder) < 2 or ladder[0].on_all_rows or not search.may_go_on(0.5):
+        return
+    hidden, misfits = _hidden(search, best), [search.misfit(*linear.estimates) for linear in ladder]
+    # An output that folds the state over, as a speed's size does, needs a hidden copy of what it hides.
+    folded = best.error > ROUGH and misfits[-1] < misfits[0] - 0.2
+    orders = [hidden] * bool(hidden)
+    if folded or (best.error > 0.02 and misfits[-1] < misfits[min(hidden, len(ladder) - 1)] - 0.1):
+        unfinished = misfits[-1] < misfits[-2] - MARGIN or (folded and len(ladder) < 4)
+        ample = (
+            one_more_state(search, ladder[-1]) if unfinished and len(ladder) < search.history else ladder[-1]
+        )
+        orders = sorted({*orders, _hidden(search, ample)})
+        yield ample
+    yield from of_orders(search, orders * (not best.delays.any()))
+
+
+def _hidden(search: Search, candidate: Candidate) -> int:
+    return len(candidate.field.scale) - len(search.moving)
 
 
 def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate:
@@ -150,19 +187,31 @@ def _in_best_style(
     search: Search, linear: Candidate, best: Candidate, sparse: bool, rival: float
 ) -> Candidate:
     """From a log's first network, the best of its structure in any style."""
+    first = linear
     if best.form[1:] != linear.form[1:]:
-        x, u = search.points(best)
-        linear = replace(best, estimates=[e.changed(e.field.straightened(x, u)) for e in best.estimates])
+        linear = _straightened(search, best, linear.score)
     width, free = best.field.width, search.iterations is None
     thin = sparse_from(search, linear, max(4, len(best.field.scale))) if sparse and free else best
+    if max(search.lead(first, best), search.lead(first, thin)) < MARGIN:
+        return better(best, thin, 0)
     for style in OTHER_STYLES * free:
         if search.may_go_on(0.6) and width <= room_in(search, replace(linear.field, gated=style.gated)):
             best = better(best, scout(search, linear, width, style=style, rival=best.score), 0)
-    if best.score < thin.score + 2 * NEAR:
+    if search.lead(first, best) < PROMISING:
+        best = search.at_best_horizon(best)
+    elif best.score < thin.score + 2 * NEAR:
         best = _or_wide(search, linear, grown(search, tuned(search, best)), rival)
     if thin.field.sparse and thin.score < best.score + NEAR / 2:
         best = better(best, tuned(search, thin), 0)
     return best
+
+
+def _straightened(search: Search, best: Candidate, usual: float) -> Candidate:
+    """A linear model of a network's structure. The nearest one may score far worse than is ``usual``."""
+    x, u = search.points(best)
+    nearest = [each.changed(each.field.straightened(x, u)) for each in best.estimates]
+    found = search.judged(nearest, best.record, best.delays)
+    return found if found.score < usual + NEAR else search.trained(found, iterations=18)
 
 
 def _or_wide(search: Search, start: Candidate, best: Candidate, rival: float) -> Candidate:

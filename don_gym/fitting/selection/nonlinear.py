@@ -37,13 +37,14 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     start = linear = simplest(chain(*ladders))
     if search.single or search.width or search.depth or search.iterations == 0 or linear.error < EXACT:
         return _from_linear(search, ladders, linear, members)
-    if most_hidden and (high := high_order(search)):
-        linear = better(linear, simplest([linear, high], STATE_COST / 4))
-        # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
-        if linear.score < start.score - 2 * NEAR:
-            ladders, start = [[high]], high
-        elif linear is high and len(high.field.scale) <= len(search.moving) + most_hidden:
-            ladders = [*ladders, [high]]
+    high = high_order(search) if most_hidden else None
+    # A linear model pays far less for a state than a network does.
+    linear = better(start, simplest(chain(*ladders, [high] if high else []), STATE_COST / 4))
+    # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
+    if linear.score < start.score - 2 * NEAR:
+        ladders, start = [[linear]], linear
+    elif linear is high and len(linear.field.scale) <= len(search.moving) + most_hidden:
+        ladders = [*ladders, [linear]]
     taught = None
     if student := mechanism(search, linear):
         taught = better(student, corrected(search, student), 2 * MARGIN)
@@ -55,11 +56,15 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
         return Choice(start, start, start)
     best, pool, plain = _from_linear(search, ladders, start, members)
     if linear is not start and better(linear, pool, _margin(linear, pool, members)) is linear:
-        best = pool = linear
+        best = pool = linear if linear is high else _finished(search, search.at_best_horizon(linear))
     # The equations hold beyond the log, so a draw speaks for them.
     if taught is not None and better(taught, pool, NEAR / 2) is taught:
         best = pool = taught
     return Choice(best, pool, linear if linear is not start else plain)
+
+
+def _finished(search: Search, best: Candidate) -> Candidate:
+    return simplified(search, without_creep(search, best))
 
 
 def _margin(linear: Candidate, network: Candidate, members: int) -> float:
@@ -70,7 +75,7 @@ def _margin(linear: Candidate, network: Candidate, members: int) -> float:
 
 def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candidate, members: int) -> Choice:
     def alone(best: Candidate) -> Choice:
-        best = simplified(search, without_creep(search, best))
+        best = _finished(search, best)
         return Choice(best, best, linear)
 
     if linear.error < EXACT or not search.moving.any():

@@ -25,6 +25,8 @@ NEAR = 0.4
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
+PROMISING = 0.1
+"""The ``lead`` of a young network below which more training, or more weights, only fit disturbances."""
 WORK = 1.5e10
 """The multiplications after which a search tries nothing more; exact steps, which reward them, get more."""
 Change = Callable[[Estimate], Estimate]
@@ -143,9 +145,15 @@ class Search:
     def first_order(self, field: Field) -> bool:
         return is_wide(field) or self.iterations == 0
 
-    def misfit(self, estimate: Estimate) -> float:
-        """The mean logarithm of its errors on the rows that it was fitted to."""
-        return np.inf if estimate.level is None else float(np.log(estimate.level[self.moving]).mean())
+    def misfit(self, *estimates: Estimate) -> float:
+        """The mean logarithm of an estimate's errors on the rows that it was fitted to; of several, the median."""
+        levels = [np.inf if each.level is None else each.level[self.moving] for each in estimates]
+        return float(np.median([np.log(level).mean() for level in levels]))
+
+    def lead(self, start: Candidate, found: Candidate) -> float:
+        """How much a model has gained on its ``start``: in misfit, or by half its gain in score."""
+        closer = self.misfit(*start.estimates) - self.misfit(*found.estimates)
+        return max((start.score - found.score) / 2, closer)
 
     def _errors(self, estimate: Estimate, record: Record, windows: np.ndarray) -> np.ndarray:
         field, noise, rows = estimate.field, estimate.estimator, windows[:, 0]
@@ -172,7 +180,7 @@ class Search:
         # lines err about half as much as these, which are far quicker to run.
         missed = np.zeros(len(self.moving))
         if delays.any():
-            missed = next(line_errors(estimates[0], self.record, delays, self.history, [8])) / 2
+            missed = next(line_errors(estimates[0], self.record, delays, self.history, [8], 8)) / 2
 
         def with_haste(haste: float) -> Candidate:
             own = [replace(estimate, haste=haste) for estimate in estimates]
@@ -226,12 +234,12 @@ class Search:
     def begun(self, start: Candidate, change: Change, iterations: int, rival: float = np.inf) -> Candidate:
         """Like ``trained``, but under the likeliest filter, which makes the best use of a log.
 
-        It gives up early if it is far behind a ``rival`` score.
+        It gives up early if it has gained little, or is far behind a ``rival`` score.
         """
         if self.single:
             return self.trained(start, change, iterations)
         early = self.trained(start, lambda e: self.at_horizon(change(e), 0), 12)
-        if early.score > rival + 3 * NEAR:
+        if early.score > rival + 3 * NEAR or self.lead(start, early) < PROMISING:
             return early
         return better(early, self.trained(early, iterations=iterations // 2), -0.1)
 

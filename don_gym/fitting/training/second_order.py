@@ -1,12 +1,10 @@
 """Levenberg-Marquardt, under Gaussian priors whose strengths follow from MacKay's evidence rule."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from don_gym.fitting.training.field import Field
 
@@ -47,16 +45,14 @@ def levenberg_marquardt(
         for attempt in range(8):
             shifted = gram.copy(order="F")
             shifted.flat[:: len(flat) + 1] += precision + damping * size
-            try:
-                factor = cho_factor(shifted, overwrite_a=True, check_finite=False)
-            except LinAlgError:
+            factor, indefinite = dpotrf(shifted, overwrite_a=True, clean=False)
+            if indefinite:
                 damping *= 30
                 continue
-            solve = partial(cho_solve, factor, check_finite=False)
-            move = velocity = -solve(gradient)
+            move = velocity = -dpotrs(factor, gradient)[0]
             if jacobian is not None:
                 ahead = problem.residuals(flat + 0.1 * velocity) - residuals - 0.1 * (jacobian @ velocity)
-                bend = solve(ahead @ jacobian) * 100
+                bend = dpotrs(factor, ahead @ jacobian)[0] * 100
                 move = velocity - bend if bend @ bend < velocity @ velocity else velocity
             reached = problem.residuals(flat + move)
             if (new := reached @ reached + precision @ (flat + move - center) ** 2) < cost:
@@ -116,10 +112,10 @@ class Prior(NamedTuple):
         whitened = curvature * self.spread * self.spread[:, None]
         whitened.flat[:: len(flat) + 1] *= 1 + 1e-13
         whitened.flat[:: len(flat) + 1] += 1
-        try:
-            root = np.triu(dtrtri(cho_factor(whitened, overwrite_a=True, check_finite=False)[0])[0])
-        except LinAlgError:
+        factor, indefinite = dpotrf(whitened, overwrite_a=True)
+        if indefinite:
             return self
+        root = dtrtri(factor, overwrite_c=True)[0]
         settled = np.bincount(self.group, np.clip(1 - np.sum(root**2, axis=1), 1e-9, 1))
         spread = np.sqrt(np.bincount(self.group, (flat - self.center) ** 2) / settled)[self.group]
         spread = np.clip(spread, self.spread / 2, self.spread * 4)
