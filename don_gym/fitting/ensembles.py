@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.fitting.pooling import pooled
+from don_gym.fitting.selection.committee import PRECISE, is_pooled
 from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import member_spans
@@ -51,13 +52,13 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
         return on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
 
-    precise, hidden = best.errors[:, 0].mean() < 0.03, len(field.scale) > len(search.moving)
+    precise, hidden = best.errors[:, 0].mean() < PRECISE, len(field.scale) > len(search.moving)
     if field.kind != "network" and (count > 1 or not hidden or field.kind != "linear" or first_order):
         # With nothing random in them, members can only differ in their data.
         return [on_all(lead, spans) for spans in member_spans(record, count, rng)]
     if count > 1 or first_order or (len(folds) == 1 and (search.single or precise or work > LAST_WORK / 150)):
         return [on_all(lead), *(another() for _ in range(count - 1))]
-    if search.single or search.width or search.depth or (precise and hidden):
+    if not is_pooled(search, best):
         refitted = [improve(each, record, runs, iterations // 2) for each in folds]
         return [on_all(refitted[np.argmin(search.scores(best, refitted))])]
     return [pooled(search, best, improve(lead, record, runs, iterations // 2))]

@@ -13,7 +13,7 @@ import numpy as np
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.committee import seats
 from don_gym.fitting.selection.search import LONG, NEAR, USUAL, Candidate, Search
-from don_gym.fitting.selection.validation import states_at
+from don_gym.fitting.selection.validation import middle, states_at
 from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
 from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import retuned
@@ -49,7 +49,7 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
     trial = _made_up(search, 18, 2 * MADE_UP_ROWS)
     paths = _responses(search, voters, trial)
-    aim = _middle(paths)
+    aim = middle(paths)
     gaps = _gaps(paths, aim, trial)
     # On a run where all the fits disagree, it says less that one of them does.
     usual = np.median(gaps, axis=0) + np.median(gaps) + 1e-300
@@ -96,7 +96,8 @@ def _made_up(search: Search, paces: float, rows: int) -> Record:
     """Runs that begin with a history of the log's own rows, and go on without readings for so many ``paces``.
 
     Their inputs blend the log's from there on with those from somewhere else, or are just one of the two.
-    Every third begins where a run of the log does, since experiments tend to begin alike.
+    Every third begins where a run of the log does, since experiments tend to begin alike. Another third have
+    slower inputs, under which a fit that is unstable at the log's edge has the time to run away.
     """
     r, rng, history = search.record, search.rng, search.history
     length, u = int(np.clip(paces / r.step, 20, MADE_UP_ROWS // 12)), r.inputs
@@ -105,9 +106,8 @@ def _made_up(search: Search, paces: float, rows: int) -> Record:
     firsts[::3] = r.runs[r.run_of[firsts[::3]], 0]
     past, turn = firsts[:, None] + np.arange(history), rng.uniform(0, np.pi / 2, (len(firsts), 1, u.shape[1]))
     turn[::4], turn[1::4] = 0, np.pi / 2
-    ahead = np.array([firsts + history, rng.integers(len(r), size=len(firsts))])[..., None] + np.arange(
-        length
-    )
+    later = np.arange(length) // np.where(np.arange(len(firsts)) % 3 == 2, 3, 1)[:, None]
+    ahead = np.array([firsts + history, rng.integers(len(r), size=len(firsts))])[..., None] + later
     own, other = u[ahead % len(u)] - u.mean(axis=0)
     blend = np.clip(u.mean(axis=0) + np.cos(turn) * own + np.sin(turn) * other, u.min(axis=0), u.max(axis=0))
     outputs = np.pad(r.filled[past], ((0, 0), (0, length), (0, 0)), constant_values=np.nan)
@@ -137,7 +137,7 @@ def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterat
     where the fits have parted too, since that is where a student that has learned nothing would run away.
     """
     made, work = _made_up(search, 10, MADE_UP_ROWS), 0.0
-    made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = _middle(
+    made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = middle(
         _responses(search, committee, made)
     )
     both = made.followed_by(search.record).delayed(starts[0].kind.delays)
@@ -155,8 +155,3 @@ def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterat
         yield Fit(replace(student, noise=noise), kind)
         if (work := work + student.work) > WORK:
             break
-
-
-def _middle(paths: np.ndarray) -> np.ndarray:
-    """A mean over the first axis that outliers cannot move."""
-    return np.asarray(np.clip(paths, *np.quantile(paths, [0.25, 0.75], axis=0)).mean(axis=0))

@@ -14,7 +14,7 @@ from don_gym.fitting.selection.dead_time import MOST_ORDER, line_errors
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
-from don_gym.fitting.selection.validation import are_repeats, free_run_errors, held_state, states_at
+from don_gym.fitting.selection.validation import are_repeats, held_state, middle, run_errors, states_at
 from don_gym.fitting.training.field import empty_field
 
 CLEARLY = 0.97
@@ -58,14 +58,19 @@ def judge(
     lines = model.hidden + p - len(best.field.scale)
     order = lines // int(np.count_nonzero(best.delays)) if lines else MOST_ORDER
 
+    def free_runs(candidate: Candidate, fold: int, still: bool) -> np.ndarray:
+        record, estimate, part = whole.delayed(candidate.delays), candidate.estimates[fold], windows[fold]
+        noise, field = estimate.estimator, held_state(search.still) if still else estimate.field
+        noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
+        return field.simulate(record, part, states_at(field, noise, record, part[:, 0], history))[:, :p]
+
     def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
-        record, squares = whole.delayed(candidate.delays), []
-        for estimate, part in zip(candidate.estimates, windows, strict=True):
-            noise = estimate.estimator
-            noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
-            field = held_state(search.still) if still else estimate.field
-            starts = states_at(field, noise, record, part[:, 0], history)
-            squares.append(free_run_errors(field, record, part, starts)[0] ** 2)
+        voters, squares = candidate.voters * (not still) or (candidate,), []
+        for fold, part in enumerate(windows):
+            runs = {voter: free_runs(voter, fold, still) for voter in set(voters)}
+            squares.append(
+                run_errors(middle(np.array([runs[voter] for voter in voters])), whole, part)[0] ** 2
+            )
         missed: Any = 0.0
         if candidate.delays.any() and not still:
             missed = next(
@@ -120,11 +125,9 @@ def judge(
 
 def _unexplained(model: Surrogate, search: Search, best: Candidate) -> list[str]:
     """A warning about the states whose single steps the model predicts no better than no change."""
+    record = search.record
     still = [
-        free_run_errors(
-            held_state(search.still), search.record, f.windows, search.record.filled[f.windows[:, 0]]
-        )
-        for f in search.folds
+        run_errors(record.filled[f.windows[:, 0]].repeat(2, axis=0), record, f.windows) for f in search.folds
     ]
     error, hold = (np.sqrt(np.mean(np.array(each)[:, 0] ** 2, axis=0)) for each in (best.errors, still))
     names = ", ".join(np.array(model.state_names)[search.moving & (hold > 0) & ~(error < CLEARLY * hold)])

@@ -1,15 +1,17 @@
-"""The models of a search that are good enough to be pooled with the best, and what their mean would score."""
+"""The models of a search that are good enough to be pooled with the best, and what their consensus scores."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
-from don_gym.fitting.selection.search import NEAR, Candidate, Search, better
-from don_gym.fitting.training.field import mean_field
-from don_gym.fitting.training.step_size import alike
+from don_gym.fitting.selection.search import MARGIN, NEAR, Candidate, Search, better
+from don_gym.fitting.selection.validation import middle, run_errors, score_of
 
 SEATS = 16
 """The most fits in a pool."""
+PRECISE = 0.03
+"""The error of long free runs, in spreads, below which fits differ little."""
 
 
 def seats(search: Search, best: Candidate) -> list[Candidate]:
@@ -30,16 +32,39 @@ def seats(search: Search, best: Candidate) -> list[Candidate]:
     return [near[i // SEATS] for i in np.argsort(claims, axis=None, kind="stable")[:SEATS]]
 
 
-def averaged(search: Search, best: Candidate) -> Candidate:
-    """On each fold, the mean of its rivals: what pooling will make of a short log's network."""
-    hidden, given = (
-        len(best.field.scale) > len(search.moving),
-        search.width or search.depth or search.iterations,
-    )
-    if search.single or hidden or given or len(search.folds) == 1 or search.first_order(best.field):
-        return best
-    folds = zip(*(rival.estimates for rival in seats(search, best)), strict=True)
-    means = [
-        own.changed(mean_field(alike([each.field for each in (own, *others)]))) for own, *others in folds
+def is_pooled(search: Search, best: Candidate) -> bool:
+    """Whether a model is one of many fits to a short log. The finest hidden states are hard to pass on."""
+    fine = best.errors[:, 0].mean() < PRECISE and len(best.field.scale) > len(search.moving)
+    return not (search.single or search.width or search.depth or fine or search.first_order(best.field))
+
+
+def consensus(search: Search, network: Candidate) -> tuple[Candidate, Candidate]:
+    """The network that should lead a pool, and the same with the errors of that pool on the held-out rows.
+
+    Only one with hidden states can learn from models of every order, so the best of those is tried too.
+    """
+    if not is_pooled(search, network) or search.iterations or len(search.folds) == 1:
+        return network, network
+    p, found = len(search.moving), (network, _voted(search, network))
+    rivals = [
+        c
+        for c in search.tried
+        if len(c.field.scale) > p == len(network.field.scale)
+        and c.field.kind == "network"
+        and is_pooled(search, c)
     ]
-    return better(best, search.judged(means, best.record, best.delays), 0)
+    if rivals and (rival := min(rivals, key=lambda c: c.score)).score < network.score + NEAR / 2:
+        pool = _voted(search, rival)
+        found = (rival, pool) if better(found[1], pool, MARGIN / 2) is pool else found
+    return found
+
+
+def _voted(search: Search, lead: Candidate) -> Candidate:
+    voters, errors = seats(search, lead), []
+    for i, fold in enumerate(search.folds):
+        runs = {c: search.free_runs(c.estimates[i], c.record, fold.windows) for c in set(voters)}
+        errors.append(run_errors(middle(np.array([runs[c] for c in voters])), lead.record, fold.windows))
+    # The lead's own score also holds what its delay lines cost.
+    own, pooled = (score_of(search.own(each), search.moving) for each in (lead.errors, np.array(errors)))
+    pool = replace(lead, errors=np.array(errors), score=lead.score + pooled - own, voters=tuple(voters))
+    return better(lead, pool, 0)

@@ -192,7 +192,10 @@ def _in_best_style(
         linear = _straightened(search, best, linear.score)
     width, free = best.field.width, search.iterations is None
     thin = sparse_from(search, linear, max(4, len(best.field.scale))) if sparse and free else best
-    if max(search.lead(first, best), search.lead(first, thin)) < MARGIN:
+    alike = [
+        c for c in search.tried if c.field.kind == "network" and _hidden(search, c) == _hidden(search, first)
+    ]
+    if max(search.lead(first, c) for c in (best, *alike)) < MARGIN:
         return better(best, thin, 0)
     for style in OTHER_STYLES * free:
         if search.may_go_on(0.6) and width <= room_in(search, replace(linear.field, gated=style.gated)):

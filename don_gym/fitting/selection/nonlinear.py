@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from don_gym.fitting.selection.committee import averaged
+from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in, scout
 from don_gym.fitting.selection.high_order import high_order
 from don_gym.fitting.selection.linear import linear_orders, without_creep
@@ -70,7 +70,7 @@ def _finished(search: Search, best: Candidate) -> Candidate:
 def _margin(linear: Candidate, network: Candidate, members: int) -> float:
     """By which a network must win. An ensemble of them knows better where it is ignorant."""
     more_states = max(0, len(network.field.scale) - len(linear.field.scale))
-    return -0.1 if members > 1 else MARGIN / 2 + STATE_COST * more_states
+    return -0.1 if members > 1 else MARGIN / 2 + (MARGIN / 2 if network.voters else STATE_COST) * more_states
 
 
 def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candidate, members: int) -> Choice:
@@ -98,10 +98,10 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         network = better(
             network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
         )
+    network, pool = consensus(search, network) if members == 1 else (network, network)
     # A quadratic field can blow up in finite time, so it must do clearly better.
-    pool = averaged(search, network) if members == 1 else network
     best = better(
-        better(linear, pool, _margin(linear, network, members)), quadratic, 4 * MARGIN + 0.5 * (members > 1)
+        better(linear, pool, _margin(linear, pool, members)), quadratic, 4 * MARGIN + 0.5 * (members > 1)
     )
     return Choice(network, pool, linear) if best is pool else alone(best)
 

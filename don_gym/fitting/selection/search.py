@@ -8,7 +8,7 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.dead_time import line_errors
-from don_gym.fitting.selection.validation import Fold, denoised, free_run_errors, score_of, states_at
+from don_gym.fitting.selection.validation import Fold, denoised, run_errors, score_of, states_at
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
@@ -37,7 +37,8 @@ class Candidate:
     """One kind of model: its estimate on each fold, and their held-out errors (folds, 3, p) and score.
 
     ``record`` is what it is fitted to, in which the inputs are late by ``delays`` (m,). One that no optimiser
-    trained has its own way to make so many members ``on_all_rows``.
+    trained has its own way to make so many members ``on_all_rows``. With ``voters``, the errors and the
+    score are those of their consensus.
     """
 
     estimates: list[Estimate]
@@ -46,6 +47,7 @@ class Candidate:
     errors: np.ndarray
     score: float
     on_all_rows: Callable[[int], list[Estimate]] | None = None
+    voters: tuple["Candidate", ...] = ()
 
     @property
     def field(self) -> Field:
@@ -146,7 +148,7 @@ class Search:
         return is_wide(field) or self.iterations == 0
 
     def misfit(self, *estimates: Estimate) -> float:
-        """The mean logarithm of an estimate's errors on the rows that it was fitted to; of several, the median."""
+        """The mean logarithm of the errors on the rows that were fitted; of several, the median."""
         levels = [np.inf if each.level is None else each.level[self.moving] for each in estimates]
         return float(np.median([np.log(level).mean() for level in levels]))
 
@@ -155,14 +157,17 @@ class Search:
         closer = self.misfit(*start.estimates) - self.misfit(*found.estimates)
         return max((start.score - found.score) / 2, closer)
 
-    def _errors(self, estimate: Estimate, record: Record, windows: np.ndarray) -> np.ndarray:
+    def free_runs(self, estimate: Estimate, record: Record, windows: np.ndarray) -> np.ndarray:
+        """The outputs (T, p) over the ``windows``, end to end."""
         field, noise, rows = estimate.field, estimate.estimator, windows[:, 0]
+        # A noisy start would favour a model that forgets it too soon.
         if noise is not None and self.history == 1:
-            # A noisy start would favour a model that forgets it too soon.
-            return free_run_errors(field, record, windows, denoised(field, noise, record, rows))
-        return free_run_errors(field, record, windows, states_at(field, noise, record, rows, self.history))
+            starts = denoised(field, noise, record, rows)
+        else:
+            starts = states_at(field, noise, record, rows, self.history)
+        return field.simulate(record, windows, starts)[:, : len(self.moving)]
 
-    def _own(self, errors: np.ndarray) -> np.ndarray:
+    def own(self, errors: np.ndarray) -> np.ndarray:
         """A log's errors without the sensors' noise, which makes unlike models look alike.
 
         That also magnifies luck, so the fewer readings are held out, the more of the noise stays in.
@@ -184,10 +189,12 @@ class Search:
 
         def with_haste(haste: float) -> Candidate:
             own = [replace(estimate, haste=haste) for estimate in estimates]
-            pairs = zip(own, self.folds, strict=True)
-            errors = np.array([self._errors(each, record, fold.windows) for each, fold in pairs])
+            pairs = zip(own, (fold.windows for fold in self.folds), strict=True)
+            errors = np.array(
+                [run_errors(self.free_runs(each, record, at), record, at) for each, at in pairs]
+            )
             return Candidate(
-                own, record, delays, errors, score_of(np.hypot(self._own(errors), missed) / unit, self.moving)
+                own, record, delays, errors, score_of(np.hypot(self.own(errors), missed) / unit, self.moving)
             )
 
         # The rougher a model, the less old rows say about its present state.

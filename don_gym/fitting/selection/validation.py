@@ -140,14 +140,18 @@ def denoised(field: Field, noise: Noise, record: Record, rows: np.ndarray) -> np
     return np.clip(_filtered_at(field, noise, record, rows, 25), read - reach, read + reach)
 
 
-def free_run_errors(field: Field, record: Record, windows: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """(3, p), the RMSE over the whole ``windows``, over their first quarters, and over a quarter of those.
+def middle(paths: np.ndarray) -> np.ndarray:
+    """A mean over the first axis that outliers cannot move."""
+    return np.asarray(np.clip(paths, *np.quantile(paths, [0.25, 0.75], axis=0)).mean(axis=0))
+
+
+def run_errors(states: np.ndarray, record: Record, windows: np.ndarray) -> np.ndarray:
+    """(3, p), the RMSE of ``states`` over the ``windows``, over their first quarters, and a quarter of those.
 
     The short ones tell models apart where drift, chaos or instability spoils every long run. Single steps
     have no quarters, and the last is their mean error, since a few rare events decide their RMSE.
     """
     rows, lengths = rows_of(windows), np.diff(windows).ravel()
-    states = field.simulate(record, windows, starts)
     squares = (states[:, : record.outputs.shape[1]] - record.outputs[rows]) ** 2
     place, seen = rows - windows[:, 0].repeat(lengths), np.isfinite(squares)
     parts = 1.0 * (place > 0) * (place <= np.ceil(lengths.repeat(lengths) / np.array([[1], [4], [16]])))
