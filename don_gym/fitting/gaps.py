@@ -1,5 +1,7 @@
 """Warnings about what data cannot teach any model."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from don_gym.data.record import rows_of
@@ -17,8 +19,21 @@ def _explained(inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
     return 1 - np.sum(left**2, axis=0) / (np.sum(inputs**2, axis=0) + 1e-300)
 
 
+def _sentinels(inputs: np.ndarray, names: tuple[str, ...]) -> Iterator[str]:
+    """About an extreme of an input that is far from all its other values. It could also be a real pulse."""
+    for name, column in zip(names, inputs.T, strict=True):
+        values = np.unique(column)
+        for value, others in ((values[0], values[1:]), (values[-1], values[:-1])) if len(values) > 5 else ():
+            if abs(value - np.median(others)) > 20 * np.ptp(others):
+                yield (
+                    f"The input {name} is {value:g} in row {np.argmax(column == value) + 1}, and otherwise "
+                    f"between {others[0]:.4g} and {others[-1]:.4g}. If that marks a missing value, leave "
+                    "such cells empty."
+                )
+
+
 def gaps(prepared: Prepared) -> list[str]:
-    """About signals that never changed, or only together."""
+    """About signals that never changed, or only together, and values that look like none."""
     data, r = prepared.data, prepared.whole
     at, names = np.flatnonzero(r.dt > 0)[:MOST_ROWS], np.array(data.input_names)
     inputs, logged, y = r.inputs[at, : len(names)], prepared.logged.inputs[0], r.filled[at]
@@ -28,6 +43,7 @@ def gaps(prepared: Prepared) -> list[str]:
         "of its effect."
         for i in np.flatnonzero(~moving)
     ]
+    warnings += _sentinels(prepared.logged.inputs[:, : len(names)], data.input_names)
     if moving.sum() > 1:
         warnings += [
             f"The inputs {names[moving][i]} and {names[moving][j]} always moved together, so the "

@@ -1,9 +1,8 @@
-"""What data show before any fitting: angles that wrap, glitches, hard stops, the time scale and the units."""
+"""What data show before any fitting: angles that wrap, hard stops, the time scale and the units."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
@@ -50,29 +49,6 @@ def period_of(record: Record, output: int) -> float:
     return period if fits and (known or len(at) >= 5) else 0.0
 
 
-def glitches_in(record: Record) -> np.ndarray:
-    """A mask (R, p) of readings that leap away for up to three rows, and that no input explains."""
-    y, edges, place = record.filled, record.runs[record.run_of], np.arange(len(record))
-    change = np.abs(np.diff(y, axis=0, append=y[-2:-1]))
-    usual = np.maximum(np.quantile(change, 0.75, axis=0), np.where(change > 0, change, np.inf).min(axis=0))
-    nearby, away = median_filter(change, (15, 1), mode="mirror"), y - median_filter(y, (7, 1), mode="mirror")
-    found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
-    low, high = np.quantile(y, [0.05, 0.95], axis=0)
-    absurd = found & ((y < low - 2 * (high - low)) | (y > high + 2 * (high - low))) & (high > low)
-    # The filters above run across the ends of runs, where they see jumps that are none.
-    found[np.minimum(place - edges[:, 0], edges[:, 1] - 1 - place) < 3] = False
-    # Leaps that nearly all come with a jump of an input are a quick part of the system.
-    moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
-    excited = np.convolve((moves > 4 * np.median(moves, axis=0)).any(axis=1), np.ones(5))[: len(y)] > 0
-    quick = (found[excited].sum(axis=0) >= 0.85 * found.sum(axis=0)) & (found.sum(axis=0) > 0)
-    found = np.where(
-        quick & excited[:, None],
-        absurd & (found[~excited].any(axis=0) | (found.sum(axis=0) < 4)),
-        found | absurd,
-    )
-    return found & (found.mean(axis=0) < 0.08)
-
-
 def time_scales(record: Record, turns: np.ndarray) -> np.ndarray:
     """(p,), the seconds in which each output typically moves by its own spread, noise aside.
 
@@ -113,7 +89,8 @@ def hard_stops(record: Record, angles: tuple[int, ...]) -> np.ndarray:
 
 def is_noisy(record: Record) -> bool:
     """Whether consecutive steps show sensor noise, which makes each error of a linear model undo the last."""
-    at, y = np.flatnonzero(record.dt > 0)[:20_000], record.filled[:, varies(record.filled)]
+    at = np.flatnonzero(record.dt > 0)[:20_000]
+    y = record.filled[:, varies(record.filled) & (record.filled[at + 1] != record.filled[at]).any(axis=0)]
     chained = np.diff(at) == 1
     if chained.sum() < 100 or not y.size:
         return False

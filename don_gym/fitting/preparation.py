@@ -9,9 +9,9 @@ from don_gym.data.record import Record, record_of
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.errors import InputError
+from don_gym.fitting.flaws import without_flaws
 from don_gym.fitting.inspection import (
     Units,
-    glitches_in,
     hard_stops,
     is_noisy,
     period_of,
@@ -33,11 +33,12 @@ class Prepared:
 
     Attributes:
         shape: with the angles that were found.
-        logged: every row in physical units, with glitches missing and angles as they were logged.
+        logged: every row in physical units, with flawed readings missing and angles as they were logged.
         whole: the same in ``units``, with angles unwrapped.
         record: what is fitted: ``whole`` with every ``stride`` rows made one, or else ``single`` steps.
         still: the linear field in which nothing moves.
         limits: (2, p), the hard stops in physical units.
+        stale: (p,), the variance by which a slow sensor's repeats miss the outputs, in physical units.
         found: in sentences.
     """
 
@@ -51,6 +52,7 @@ class Prepared:
     units: Units
     still: Field
     limits: np.ndarray
+    stale: np.ndarray
     found: list[str]
 
     @property
@@ -126,7 +128,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
     )
     limits = np.outer([-np.inf, np.inf], np.ones(p)) if data.limits is None else data.limits
     if single:
-        steps, stride = _steps(whole, limits), 1
+        steps, stride, stale = _steps(whole, limits), 1, np.zeros(p)
         units = Units.of(steps, shape, None)
         record = units.scaled(steps)
         rates = np.diff(record.filled, axis=0)[::2] / np.maximum(record.dt, 0.05 * record.dt.max())[::2, None]
@@ -135,10 +137,8 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         )
     else:
         _check_log(data, whole, shape)
-        if (glitches := glitches_in(whole)).any():
-            found.append(_glitches_in_words(glitches, logged, data.state_names))
-            logged = replace(logged, outputs=np.where(glitches, np.nan, logged.outputs))
-            whole = logged.unwrapped(shape.turns)
+        logged, flaws, stale = without_flaws(logged, shape.turns, data.state_names)
+        whole, found = logged.unwrapped(shape.turns), found + flaws
         limits = hard_stops(whole, shape.angles) if data.limits is None else limits
         times = time_scales(whole, shape.turns)
         # An output that has no time scale may be noise, but also quicker than the rows.
@@ -156,7 +156,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
             wired=still.wired & rates.any(axis=0)[:, None] if shape.form == "increment" else still.wired,
         )
     return Prepared(
-        data, shape, logged, units.scaled(whole), record, stride, single, units, still, limits, found
+        data, shape, logged, units.scaled(whole), record, stride, single, units, still, limits, stale, found
     )
 
 
@@ -188,20 +188,6 @@ def _steps(record: Record, limits: np.ndarray) -> Record:
             f"Fitting needs at least {FEWEST_STEPS} steps, but the data have {len(at)} usable ones."
         )
     return record.pick(np.column_stack([at, at + 2]))
-
-
-def _glitches_in_words(glitches: np.ndarray, logged: Record, names: tuple[str, ...]) -> str:
-    rows, columns = np.nonzero(glitches)
-    listed = ", ".join(
-        f"{names[i]} = {logged.outputs[row, i]:.4g} in row {row + 1}"
-        for row, i in zip(rows[:8], columns, strict=False)
-    )
-    count = (
-        "One reading was taken as a glitch"
-        if len(rows) == 1
-        else f"{len(rows)} readings were taken as glitches"
-    )
-    return f"{count} and left out: {listed}{', and more' * (len(rows) > 8)}."
 
 
 def _arc(angles: np.ndarray, turn: float) -> tuple[float, float]:

@@ -232,7 +232,7 @@ def _surrogate(
         encoder = {
             "mean": center + spread * states.mean(axis=0),
             "covariance": np.outer(spread, spread) * covariance,
-            "noise": spread[:p] * np.sqrt(noise.sensor),
+            "noise": np.sqrt(spread[:p] ** 2 * noise.sensor + prepared.stale),
             "drift": wanders * spread**2 * noise.process / units.pace,
             "rows": np.array(history),
         }
@@ -244,7 +244,7 @@ def _surrogate(
         encoder=encoder,
         noise={
             "process": np.diag(moving * spread**2 * likeliest.process / units.pace),
-            "sensor": (moving * spread)[:p] * np.sqrt(likeliest.sensor),
+            "sensor": np.sqrt((moving * spread)[:p] ** 2 * likeliest.sensor + prepared.stale),
         },
         **prepared.coverage(a, None if states is None else center + spread * states),
     )

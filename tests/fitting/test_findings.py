@@ -9,8 +9,6 @@ from scipy.signal import lfilter
 
 import don_gym
 from don_gym import InputError, Transitions, fit
-from don_gym.data.record import Record
-from don_gym.fitting.inspection import glitches_in
 from don_gym.systems import CARTPOLE, PENDULUM
 
 
@@ -34,6 +32,22 @@ def test_glitches_are_named_and_do_not_widen_the_domain(heater):
     assert said(model, "found", "2 readings", "block = 85 in row 41")
     np.testing.assert_allclose(model.domain[:, 1], [log.y[:, 1].min(), log.y[:, 1].max()])
     assert error_on(model, heater.log(200, 1)) < 0.03
+
+
+def test_a_slow_sensor_and_a_stuck_one_do_not_bend_the_model(heater):
+    frame = heater.frame(heater.log(600))
+    frame["block"] = frame.block.to_numpy()[np.arange(len(frame)) // 5 * 5]
+    frame.loc[300:329, "sensor"] = -999.0
+    model = fit(read(frame), iterations=8, progress=False)
+    assert said(model, "found", "block has a new reading about every 5 rows")
+    assert said(model, "found", "stuck", "sensor = -999 in rows 301 to 330")
+    assert error_on(model, heater.log(200, 1)) < 0.03
+
+
+def test_an_input_that_looks_like_a_missing_value_is_named(heater):
+    frame = heater.frame(heater.log(300))
+    frame.loc[120, "heat"] = -9999.0
+    assert said(fit(read(frame), iterations=2, progress=False), "warnings", "heat is -9999 in row 121")
 
 
 def test_rows_with_a_missing_reading_still_count(heater):
@@ -133,14 +147,6 @@ def test_an_input_that_was_logged_with_its_result_is_named():
     mended = fitted(frame.assign(heat=frame.heat.shift(-1), fan=frame.fan.shift(-1)).dropna())
     assert mended.held_out["warnings"] == []
     assert mended.step([1.0], [0.3, 0.5], 1.0) == pytest.approx(0.8 - 0.09 + 0.5, abs=0.01)
-
-
-def test_a_short_pulse_that_the_reading_follows_at_once_is_no_glitch():
-    rng, u = np.random.default_rng(0), np.zeros((400, 1))
-    u[20::40] = 1.0
-    y = rng.normal(u + np.sin(np.arange(400) / 50)[:, None], 0.01)
-    y[150] += 1.0
-    assert np.argwhere(glitches_in(Record(y, u, np.append(np.ones(399), 0)))).tolist() == [[150, 0]]
 
 
 def test_a_model_that_diverges_says_so():

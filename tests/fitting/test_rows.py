@@ -6,7 +6,8 @@ import pytest
 from don_gym import Transitions
 from don_gym.data.record import Record, evenly, record_of, rows_of
 from don_gym.deeponet.open_loop import sliding
-from don_gym.fitting.inspection import glitches_in, hard_stops, is_noisy, period_of, time_scales
+from don_gym.fitting.flaws import glitches_in
+from don_gym.fitting.inspection import hard_stops, is_noisy, period_of, time_scales
 from don_gym.fitting.selection.validation import are_repeats, log_folds, member_spans
 from don_gym.fitting.training.chains import chains
 
