@@ -38,17 +38,22 @@ def _stays(record: Record, output: int) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([np.append(0, stops[:-1]), stops]), change
 
 
+def input_jumps(record: Record) -> np.ndarray:
+    """(R,), whether any input differs from the row before by far more than it usually does."""
+    moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
+    return np.asarray((moves > 4 * np.median(moves, axis=0)).any(axis=1))
+
+
 def _excited(record: Record) -> np.ndarray:
     """(R,), whether an input has jumped in this row or the four before it."""
-    moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
-    return np.convolve((moves > 4 * np.median(moves, axis=0)).any(axis=1), np.ones(5))[: len(record)] > 0
+    return np.convolve(input_jumps(record), np.ones(5))[: len(record)] > 0
 
 
 def stale_in(record: Record) -> np.ndarray:
     """A mask (R, p) of readings that only repeat the last one of a sensor that is slower than the rows."""
     found = np.zeros(record.outputs.shape, bool)
     pushed = (record.inputs != np.roll(record.inputs, 1, axis=0)).any(axis=1)
-    for i in range(found.shape[1]):
+    for i in range(record.outputs.shape[1]):
         spans, change = _stays(record, i)
         ends, lengths, change = spans[change > 0, 1], np.diff(spans[change > 0]).ravel(), change[change > 0]
         if len(np.unique(change)) < 10 or (usual := np.median(lengths)) < 2:
@@ -67,7 +72,7 @@ def stuck_in(record: Record) -> np.ndarray:
     What rests by friction or at a stop gathers speed instead.
     """
     found, excited = np.zeros(record.outputs.shape, bool), _excited(record)
-    for i in range(found.shape[1]):
+    for i in range(record.outputs.shape[1]):
         spans, change = _stays(record, i)
         lengths, values = np.diff(spans).ravel(), record.outputs[spans[:, 0], i]
         if (
@@ -125,7 +130,7 @@ def _stuck_in_words(stuck: np.ndarray, logged: Record, names: tuple[str, ...]) -
         for i, (first, last) in zip(columns[::2], edges.reshape(-1, 2), strict=True)
     ]
     return [
-        f"Readings that stood still and then leapt were taken as stuck and left out: {_listed(stretches)}."
+        f"Readings that stood still and then leapt were taken as stuck and left out: {listed(stretches)}."
     ]
 
 
@@ -138,8 +143,8 @@ def _glitches_in_words(glitches: np.ndarray, logged: Record, names: tuple[str, .
         if len(cells) == 1
         else f"{len(cells)} readings were taken as glitches"
     )
-    return [f"{count} and left out: {_listed(cells)}."]
+    return [f"{count} and left out: {listed(cells)}."]
 
 
-def _listed(items: list[str]) -> str:
+def listed(items: list[str]) -> str:
     return ", ".join(items[:LISTED]) + ", and more" * (len(items) > LISTED)

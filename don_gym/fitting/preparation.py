@@ -18,6 +18,7 @@ from don_gym.fitting.inspection import (
     time_scales,
     varies,
 )
+from don_gym.fitting.timeline import with_true_time
 from don_gym.fitting.training.field import Field, empty_field
 
 MOST_STATES, MOST_INPUTS = 64, 32
@@ -138,7 +139,8 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
     else:
         _check_log(data, whole, shape)
         logged, flaws, stale = without_flaws(logged, shape.turns, data.state_names)
-        whole, found = logged.unwrapped(shape.turns), found + flaws
+        logged, times_found = with_true_time(logged, shape.turns)
+        whole, found = logged.unwrapped(shape.turns), found + flaws + times_found
         limits = hard_stops(whole, shape.angles) if data.limits is None else limits
         times = time_scales(whole, shape.turns)
         # An output that has no time scale may be noise, but also quicker than the rows.
