@@ -52,7 +52,7 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
         return on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
 
-    precise, hidden = best.errors[:, 0].mean() < PRECISE, len(field.scale) > len(search.moving)
+    precise, hidden = best.errors[:, 0].mean() < PRECISE, best.hidden
     if field.kind != "network" and (count > 1 or not hidden or field.kind != "linear" or first_order):
         # With nothing random in them, members can only differ in their data.
         return [on_all(lead, spans) for spans in member_spans(record, count, rng)]

@@ -35,7 +35,7 @@ class Fit(NamedTuple):
 
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     """Of ``lead``, which is the ``best`` on all the rows, and of as many other fits as the work allows."""
-    hidden, committee, work = len(best.field.scale) > len(search.moving), [Fit(lead, best)], 0.0
+    hidden, committee, work = best.hidden, [Fit(lead, best)], 0.0
     kinds = seats(search, best)
     for kind in kinds[1:] * (search.iterations is None):
         units = sum(fit.estimate.field.width for fit in committee) + kind.field.width

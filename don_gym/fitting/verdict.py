@@ -55,7 +55,7 @@ def judge(
     windows = [
         np.column_stack([kept[fold.windows[:, 0]], kept[fold.windows[:, 1] - 1] + 1]) for fold in search.folds
     ]
-    lines = model.hidden + p - len(best.field.scale)
+    lines = model.hidden - best.hidden
     order = lines // int(np.count_nonzero(best.delays)) if lines else MOST_ORDER
 
     def free_runs(candidate: Candidate, fold: int, still: bool) -> np.ndarray:
@@ -157,7 +157,7 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
     if reflection := best.estimates[0].reflection:
         turned = np.array([*names, *prepared.data.input_names])[reflection.signs < 0]
         found.append(f"The motion is mirror-symmetric in {', '.join(turned)}, so the data counted twice.")
-    if hidden := len(field.scale) - given.states:
+    if hidden := best.hidden:
         found.append(
             f"{hidden} hidden state{'s' * (hidden > 1)} improve{'s' * (hidden == 1)} the predictions."
         )

@@ -227,6 +227,22 @@ def test_a_bend_between_two_filters_is_learned_nearly_to_the_noise():
     assert free_run_error(model, *log(2000)) < 0.02
 
 
+@pytest.mark.slow
+def test_a_drive_whose_sensor_gives_only_the_size_of_its_speed():
+    """More states hardly help a linear model's free runs, but a network needs three to keep the sign."""
+    flow = expm(0.02 * np.array([[-4, 0, 0, 4], [0, 0, 1, 0], [900, -900, -12, 0], [0, 0, 0, 0]]))[:3]
+
+    def log(seed, noise):
+        rng, x = np.random.default_rng(seed), [np.zeros(3)]
+        u = rng.uniform(-1.5, 2.5, (100, 1)).repeat(8, axis=0)
+        for each in u[:-1]:
+            x.append(flow @ np.append(x[-1], each))
+        return 0.02 * np.arange(800), rng.normal(np.abs(np.array(x)[:, 1:2]), noise), u
+
+    models = [fit(steps(*log(0, 0.008)), history="auto", seed=seed, progress=False) for seed in range(3)]
+    assert np.median([free_run_error(model, *log(1, 0)) for model in models]) < 0.2
+
+
 def test_the_held_out_error_is_that_of_the_model_with_its_delay_line():
     """An output that follows its input within a row, three rows late: a line of states cannot do that."""
 

@@ -20,7 +20,7 @@ def seats(search: Search, best: Candidate) -> list[Candidate]:
     Without hidden states, they are such that their fields can be averaged with its own.
     """
     near = [c for c in search.tried if c.score < best.score + NEAR and not search.first_order(c.field)]
-    if len(best.field.scale) == len(search.moving):
+    if not best.hidden:
         near = [c for c in near if c.field.kind != "quadratic" and c.form[1:] == best.form[1:]]
     styles = defaultdict(list)
     for c in (best, *sorted((c for c in near if c is not best), key=lambda c: c.score)):
@@ -33,8 +33,8 @@ def seats(search: Search, best: Candidate) -> list[Candidate]:
 
 
 def is_pooled(search: Search, best: Candidate) -> bool:
-    """Whether a model is one of many fits to a short log. The finest hidden states are hard to pass on."""
-    fine = best.errors[:, 0].mean() < PRECISE and len(best.field.scale) > len(search.moving)
+    """Whether other fits can be pooled with it. A student would lose what precise hidden states gain."""
+    fine = best.errors[:, 0].mean() < PRECISE and best.hidden
     return not (search.single or search.width or search.depth or fine or search.first_order(best.field))
 
 
@@ -45,18 +45,13 @@ def consensus(search: Search, network: Candidate) -> tuple[Candidate, Candidate]
     """
     if not is_pooled(search, network) or search.iterations or len(search.folds) == 1:
         return network, network
-    p, found = len(search.moving), (network, _voted(search, network))
-    rivals = [
-        c
-        for c in search.tried
-        if len(c.field.scale) > p == len(network.field.scale)
-        and c.field.kind == "network"
-        and is_pooled(search, c)
-    ]
-    if rivals and (rival := min(rivals, key=lambda c: c.score)).score < network.score + NEAR / 2:
-        pool = _voted(search, rival)
-        found = (rival, pool) if better(found[1], pool, MARGIN / 2) is pool else found
-    return found
+    pool = _voted(search, network)
+    rivals = [c for c in search.tried if c.hidden and c.field.kind == "network" and is_pooled(search, c)]
+    rival = min(rivals, key=lambda c: c.score, default=None)
+    if network.hidden or rival is None or rival.score > network.score + NEAR / 2:
+        return network, pool
+    other = _voted(search, rival)
+    return (rival, other) if better(pool, other, MARGIN / 2) is other else (network, pool)
 
 
 def _voted(search: Search, lead: Candidate) -> Candidate:

@@ -23,7 +23,7 @@ RIDGES = (1e-3, 3e-2, 1e-5, 1e-8)
 
 def high_order(search: Search) -> Candidate | None:
     """The best model of whole steps that a subspace gives, if the log's rows are many and evenly spaced."""
-    record, p = search.record, len(search.moving)
+    record = search.record
     if not (lags := _lags(search)):
         return None
 
@@ -53,7 +53,7 @@ def high_order(search: Search) -> Candidate | None:
             break
 
     def on_all_rows(count: int) -> list[Estimate]:
-        whole, hidden = subspace(record, record.runs, lags, chosen), len(best.field.scale) - p
+        whole, hidden = subspace(record, record.runs, lags, chosen), best.hidden
         part = np.arange(len(whole.rows)) * max(count, FOLDS) // len(whole.rows)
         kept = [part != i for i in range(count)] if count > 1 else [part >= 0]
         shares = (Subspace(whole.rows[k], whole.states[:, k], whole.surprise[k]) for k in kept)

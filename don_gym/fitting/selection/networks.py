@@ -1,13 +1,10 @@
-"""Which networks to try from a linear model: of what order, structure, style and size."""
+"""Which networks to try from a linear model: of what structure, style and size."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from don_gym.fitting.selection.growth import (
-    PLAIN,
     Style,
     grown,
     polished,
@@ -17,18 +14,8 @@ from don_gym.fitting.selection.growth import (
     tuned,
     wide_from,
 )
-from don_gym.fitting.selection.high_order import of_orders
-from don_gym.fitting.selection.linear import one_more_state, refined_delays
-from don_gym.fitting.selection.search import (
-    MARGIN,
-    NEAR,
-    PROMISING,
-    STATE_COST,
-    Candidate,
-    Search,
-    better,
-    simplest,
-)
+from don_gym.fitting.selection.orders import best_order
+from don_gym.fitting.selection.search import MARGIN, NEAR, PROMISING, Candidate, Search, better
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS
 
@@ -40,8 +27,6 @@ OTHER_STYLES = (
     Style(4.0, kinked=0.5, trust=1.0),
 )
 """No style suits most systems, and the best is often several times better than the plain one."""
-ROUGH = 0.2
-"""A held-out error at which a network has missed something large."""
 
 
 def dense_network(
@@ -59,7 +44,7 @@ def dense_network(
     if search.iterations == 0 or room < n or cramped:
         return wide_from(search, start, rival=rival)
     width = min(room, max(8, n))
-    start, best = _best_order(search, ladders, width)
+    start, best = best_order(search, ladders, width)
     # Tuning can make up for a long lag, which is worth a try where it is cheap.
     if best.score > rival + NEAR * (1 + search.may_go_on(0.1)):
         return best
@@ -102,72 +87,6 @@ def sparse_network(search: Search, linear: Candidate) -> Candidate:
     return search.at_best_horizon(simplified(search, best)) if better(linear, best) is best else best
 
 
-def _best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tuple[Candidate, Candidate]:
-    """A linear model and its first network. What the one needs says only roughly what the other does."""
-    tried = dict[Candidate, Candidate]()
-
-    def leader(orders: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
-        # Where a network only does harm, it says nothing about the number of states.
-        standing = {better(linear, tried[linear], 0): linear for linear in orders if linear in tried}
-        return standing[simplest(standing, margin)]
-
-    def attempt(linear: Candidate, delays: np.ndarray, refine: bool) -> np.ndarray:
-        found = scout(search, _late(search, linear, delays), width)
-        # What a linear model cannot explain blurs its dead times.
-        finer = refined_delays(search, found) if delays.any() and refine else delays
-        if not np.array_equal(finer, delays):
-            found = search.trained(_late(search, found, finer), iterations=18)
-        tried[linear] = found
-        return finer
-
-    for ladder in ladders:
-        first = ladder.index(simplest(ladder, 3 * MARGIN))
-        delays = attempt(ladder[first], ladder[0].delays, first > 0)
-        for way, margin in ((ladder[first:], 0.0), (ladder[first::-1], STATE_COST)):
-            for before, linear in pairwise(way):
-                if before is not leader(ladder, margin) or not search.may_go_on(0.5):
-                    break
-                delays = attempt(linear, delays, linear is not ladder[0])
-    for linear in _other_starts(search, ladders[0], tried[leader(tried)]):
-        for style in Style(kinked=0.5), PLAIN:
-            if search.may_go_on(0.5) and room_in(search, linear.field) >= width:
-                found = scout(search, linear, width, style=style)
-                tried[linear] = better(tried.get(linear, found), found, 0)
-            if tried[leader(tried)].error < ROUGH or _hidden(search, linear) < 2:
-                break
-    linear = leader(tried)
-    return _late(search, linear, tried[linear].delays), tried[linear]
-
-
-def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> Iterator[Candidate]:
-    """Linear models that their own held-out errors do not favour, but whose networks may beat the ``best``.
-
-    Where a nonlinearity is most of the free runs' error, only the misfit shows what more states add.
-    """
-    if len(ladder) < 2 or ladder[0].on_all_rows or not search.may_go_on(0.5):
-        return
-    hidden, misfits = _hidden(search, best), [search.misfit(*linear.estimates) for linear in ladder]
-    # An output that folds the state over, as a speed's size does, needs a hidden copy of what it hides.
-    folded = best.error > ROUGH and misfits[-1] < misfits[0] - 0.2
-    orders = [hidden] * bool(hidden)
-    if folded or (best.error > 0.02 and misfits[-1] < misfits[min(hidden, len(ladder) - 1)] - 0.1):
-        unfinished = misfits[-1] < misfits[-2] - MARGIN or (folded and len(ladder) < 4)
-        ample = (
-            one_more_state(search, ladder[-1]) if unfinished and len(ladder) < search.history else ladder[-1]
-        )
-        orders = sorted({*orders, _hidden(search, ample)})
-        yield ample
-    yield from of_orders(search, orders * (not best.delays.any()))
-
-
-def _hidden(search: Search, candidate: Candidate) -> int:
-    return len(candidate.field.scale) - len(search.moving)
-
-
-def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate:
-    return replace(candidate, record=search.record.delayed(delays), delays=delays)
-
-
 def _may_be_odd(search: Search, best: Candidate) -> bool:
     """Whether negating the state and the input roughly negates the rates, so that a mirror is worth a try."""
     field, p = best.field, len(search.moving)
@@ -192,9 +111,7 @@ def _in_best_style(
         linear = _straightened(search, best, linear.score)
     width, free = best.field.width, search.iterations is None
     thin = sparse_from(search, linear, max(4, len(best.field.scale))) if sparse and free else best
-    alike = [
-        c for c in search.tried if c.field.kind == "network" and _hidden(search, c) == _hidden(search, first)
-    ]
+    alike = [c for c in search.tried if c.field.kind == "network" and c.hidden == first.hidden]
     if max(search.lead(first, c) for c in (best, *alike)) < MARGIN:
         return better(best, thin, 0)
     for style in OTHER_STYLES * free:

@@ -43,7 +43,7 @@ def choose(search: Search, most_hidden: int, members: int) -> Choice:
     # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
     if linear.score < start.score - 2 * NEAR:
         ladders, start = [[linear]], linear
-    elif linear is high and len(linear.field.scale) <= len(search.moving) + most_hidden:
+    elif linear is high and linear.hidden <= most_hidden:
         ladders = [*ladders, [linear]]
     taught = None
     if student := mechanism(search, linear):
@@ -69,7 +69,7 @@ def _finished(search: Search, best: Candidate) -> Candidate:
 
 def _margin(linear: Candidate, network: Candidate, members: int) -> float:
     """By which a network must win. An ensemble of them knows better where it is ignorant."""
-    more_states = max(0, len(network.field.scale) - len(linear.field.scale))
+    more_states = max(0, network.hidden - linear.hidden)
     return -0.1 if members > 1 else MARGIN / 2 + (MARGIN / 2 if network.voters else STATE_COST) * more_states
 
 

@@ -54,6 +54,10 @@ class Candidate:
         return self.estimates[0].field
 
     @property
+    def hidden(self) -> int:
+        return len(self.field.scale) - int(self.errors.shape[-1])
+
+    @property
     def form(self) -> tuple[object, ...]:
         """Its kind, and then all else that a verdict says of its structure."""
         field = self.field
@@ -199,11 +203,11 @@ class Search:
 
         # The rougher a model, the less old rows say about its present state.
         found, noise = with_haste(1), estimates[0].noise
-        for haste in (6, 36) if len(field.scale) > len(self.moving) and noise and noise.horizon else ():
+        for haste in (6, 36) if found.hidden and noise and noise.horizon else ():
             before, found = found, better(found, with_haste(haste), 0.01)
             if found is before:
                 break
-        units, hidden = field.width * (field.kind == "network"), len(field.scale) - len(self.moving)
+        units, hidden = field.width * (field.kind == "network"), found.hidden
         size = f" of {units} units" * bool(units) + f", {hidden} hidden states" * bool(hidden)
         self.report(f"{field.kind}{size}, held-out error {found.error:.3g}")
         return found

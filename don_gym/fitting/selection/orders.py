@@ -1,0 +1,77 @@
+"""How many hidden states and what dead times a network needs, by a first one from each linear start."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from don_gym.fitting.selection.growth import PLAIN, Style, room_in, scout
+from don_gym.fitting.selection.high_order import of_orders
+from don_gym.fitting.selection.linear import one_more_state, refined_delays
+from don_gym.fitting.selection.search import MARGIN, STATE_COST, Candidate, Search, better, simplest
+
+ROUGH = 0.2
+"""A held-out error at which a network has missed something large."""
+
+
+def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tuple[Candidate, Candidate]:
+    """A linear model and its first network. What the one needs says only roughly what the other does."""
+    tried = dict[Candidate, Candidate]()
+
+    def leader(orders: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
+        # Where a network only does harm, it says nothing about the number of states.
+        standing = {better(linear, tried[linear], 0): linear for linear in orders if linear in tried}
+        return standing[simplest(standing, margin)]
+
+    def attempt(linear: Candidate, delays: np.ndarray, refine: bool) -> np.ndarray:
+        found = scout(search, _late(search, linear, delays), width)
+        # What a linear model cannot explain blurs its dead times.
+        finer = refined_delays(search, found) if delays.any() and refine else delays
+        if not np.array_equal(finer, delays):
+            found = search.trained(_late(search, found, finer), iterations=18)
+        tried[linear] = found
+        return finer
+
+    for ladder in ladders:
+        first = ladder.index(simplest(ladder, 3 * MARGIN))
+        delays = attempt(ladder[first], ladder[0].delays, first > 0)
+        for way, margin in ((ladder[first:], 0.0), (ladder[first::-1], STATE_COST)):
+            for before, linear in pairwise(way):
+                if before is not leader(ladder, margin) or not search.may_go_on(0.5):
+                    break
+                delays = attempt(linear, delays, linear is not ladder[0])
+    for linear in _other_starts(search, ladders[0], tried[leader(tried)]):
+        for style in Style(kinked=0.5), PLAIN:
+            if search.may_go_on(0.5) and room_in(search, linear.field) >= width:
+                found = scout(search, linear, width, style=style)
+                tried[linear] = better(tried.get(linear, found), found, 0)
+            if tried[leader(tried)].error < ROUGH or linear.hidden < 2:
+                break
+    linear = leader(tried)
+    return _late(search, linear, tried[linear].delays), tried[linear]
+
+
+def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> Iterator[Candidate]:
+    """Linear models that their own held-out errors do not favour, but whose networks may beat the ``best``.
+
+    Where a nonlinearity is most of the free runs' error, only the misfit shows what more states add.
+    """
+    if len(ladder) < 2 or ladder[0].on_all_rows or not search.may_go_on(0.5):
+        return
+    hidden, misfits = best.hidden, [search.misfit(*linear.estimates) for linear in ladder]
+    # An output that folds the state over, as a speed's size does, needs a hidden copy of what it hides.
+    folded = best.error > ROUGH and misfits[-1] < misfits[0] - 0.2
+    orders = [hidden] * bool(hidden)
+    if folded or (best.error > 0.02 and misfits[-1] < misfits[min(hidden, len(ladder) - 1)] - 0.1):
+        unfinished = misfits[-1] < misfits[-2] - MARGIN or (folded and len(ladder) < 4)
+        ample = (
+            one_more_state(search, ladder[-1]) if unfinished and len(ladder) < search.history else ladder[-1]
+        )
+        orders = sorted({*orders, ample.hidden})
+        yield ample
+    yield from of_orders(search, orders * (not best.delays.any()))
+
+
+def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate:
+    return replace(candidate, record=search.record.delayed(delays), delays=delays)
