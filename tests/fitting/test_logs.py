@@ -234,13 +234,13 @@ def test_a_drive_whose_sensor_gives_only_the_size_of_its_speed():
 
     def log(seed, noise):
         rng, x = np.random.default_rng(seed), [np.zeros(3)]
-        u = rng.uniform(-1.5, 2.5, (100, 1)).repeat(8, axis=0)
+        u = rng.uniform(-2, 2.5, (100, 1)).repeat(6, axis=0)
         for each in u[:-1]:
             x.append(flow @ np.append(x[-1], each))
-        return 0.02 * np.arange(800), rng.normal(np.abs(np.array(x)[:, 1:2]), noise), u
+        return 0.02 * np.arange(600), rng.normal(np.abs(np.array(x)[:, 1:2]), noise), u
 
-    models = [fit(steps(*log(0, 0.008)), history="auto", seed=seed, progress=False) for seed in range(3)]
-    assert np.median([free_run_error(model, *log(1, 0)) for model in models]) < 0.2
+    models = [fit(steps(*log(seed, 0.008)), history="auto", progress=False) for seed in range(5)]
+    assert np.median([free_run_error(model, *log(9, 0)) for model in models]) < 0.18
 
 
 def test_the_held_out_error_is_that_of_the_model_with_its_delay_line():

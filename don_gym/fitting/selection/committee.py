@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.fitting.selection.search import MARGIN, NEAR, Candidate, Search, better
+from don_gym.fitting.selection.search import MARGIN, NEAR, ROUGH, Candidate, Search, better
 from don_gym.fitting.selection.validation import middle, run_errors, score_of
 
 SEATS = 16
@@ -48,10 +48,11 @@ def consensus(search: Search, network: Candidate) -> tuple[Candidate, Candidate]
     pool = _voted(search, network)
     rivals = [c for c in search.tried if c.hidden and c.field.kind == "network" and is_pooled(search, c)]
     rival = min(rivals, key=lambda c: c.score, default=None)
-    if network.hidden or rival is None or rival.score > network.score + NEAR / 2:
+    if network.hidden or rival is None or rival.score > network.score + NEAR:
         return network, pool
-    other = _voted(search, rival)
-    return (rival, other) if better(pool, other, MARGIN / 2) is other else (network, pool)
+    # On a rough log the folds cannot rank the orders, and the wider pool holds better on other rows.
+    other, margin = _voted(search, rival), -0.1 if network.error > ROUGH else MARGIN / 2
+    return (rival, other) if better(pool, other, margin) is other else (network, pool)
 
 
 def _voted(search: Search, lead: Candidate) -> Candidate:

@@ -14,6 +14,7 @@ from don_gym.fitting.selection.search import (
     EXACT,
     MARGIN,
     NEAR,
+    ROUGH,
     STATE_COST,
     Candidate,
     Search,
@@ -69,8 +70,14 @@ def _finished(search: Search, best: Candidate) -> Candidate:
 
 def _margin(linear: Candidate, network: Candidate, members: int) -> float:
     """By which a network must win. An ensemble of them knows better where it is ignorant."""
-    more_states = max(0, network.hidden - linear.hidden)
-    return -0.1 if members > 1 else MARGIN / 2 + (MARGIN / 2 if network.voters else STATE_COST) * more_states
+    if members > 1:
+        return -0.1
+    # A consensus is not the luckiest of many tries.
+    if network.voters and network.error > ROUGH:
+        return 0.0
+    return MARGIN / 2 + (MARGIN / 2 if network.voters else STATE_COST) * max(
+        0, network.hidden - linear.hidden
+    )
 
 
 def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candidate, members: int) -> Choice:

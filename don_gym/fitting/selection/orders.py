@@ -9,10 +9,7 @@ import numpy as np
 from don_gym.fitting.selection.growth import PLAIN, Style, room_in, scout
 from don_gym.fitting.selection.high_order import of_orders
 from don_gym.fitting.selection.linear import one_more_state, refined_delays
-from don_gym.fitting.selection.search import MARGIN, STATE_COST, Candidate, Search, better, simplest
-
-ROUGH = 0.2
-"""A held-out error at which a network has missed something large."""
+from don_gym.fitting.selection.search import MARGIN, ROUGH, STATE_COST, Candidate, Search, better, simplest
 
 
 def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tuple[Candidate, Candidate]:

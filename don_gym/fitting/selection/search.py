@@ -22,6 +22,8 @@ EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
 NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
+ROUGH = 0.2
+"""A held-out error at which a model has missed something large."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 ITERATIONS = 60
