@@ -151,12 +151,11 @@ def test_fit_repeats_a_recipe(cli, tmp_path):
     assert don_gym.load(tmp_path / "m").recipe["system"] == "pendulum"
 
 
-TANKS = pytest.param("cascaded_tanks", marks=pytest.mark.xfail(strict=True, reason="0.32 V, not 0.29"))
 TCLAB = pytest.param("tclab", marks=pytest.mark.xfail(strict=True, reason="1.6 °C, not 0.6"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rig_pendulum", "unbalanced_disk", TANKS, TCLAB])
+@pytest.mark.parametrize("name", ["rig_pendulum", "unbalanced_disk", "cascaded_tanks", TCLAB])
 def test_measured_data_meet_their_targets(measured, name):
     script = [sys.executable, ROOT / "benchmarks" / "measured.py", name, "--data", measured, "--json"]
     result = json.loads(subprocess.run(script, capture_output=True, text=True, check=True).stdout)[name]

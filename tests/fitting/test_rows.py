@@ -98,7 +98,7 @@ def test_each_member_goes_without_another_part_of_the_rows(lengths):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("noise", [0.0, 0.3])
+@pytest.mark.parametrize("noise", [0.0, 0.05, 0.3])
 def test_an_output_that_only_differs_between_runs_does_not_hide_the_others_noise(noise):
     record, rng = runs_of([300, 300]), np.random.default_rng(0)
     waves = np.sin(np.arange(600)[:, None] / [20, 30]) + noise * rng.standard_normal((600, 2))
