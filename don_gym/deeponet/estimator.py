@@ -50,10 +50,11 @@ def on_track(
     scored = last - (last - first) // 4
     states, errors = run(first, scored, last, 0.0)
     for share, shift in RETRIES:
-        # Another state must be far better, since a disturbance upsets all the tries alike.
-        if not len(lost := np.flatnonzero(~(errors < LOST) & (share * (last - first) >= 1))):
-            continue
+        # On fewer rows, another try could win by chance.
+        if not len(lost := np.flatnonzero(~(errors < LOST) & (last - scored >= 4))):
+            break
         other, its = run((first + share * (last - first)).astype(int)[lost], scored[lost], last[lost], shift)
+        # It must be far better, since a disturbance upsets all the tries alike.
         found = its < np.nan_to_num(errors[lost], nan=np.inf) / 4
         states[lost[found]], errors[lost[found]] = other[found], its[found]
     return states

@@ -40,8 +40,9 @@ def test_a_filter_on_the_wrong_branch_tries_again(monkeypatch):
     assert left.sum() < wrong().sum() / 2 and not (left & ~wrong()).any()
 
 
+@pytest.mark.parametrize("history", [3, 8, 40])
 @pytest.mark.parametrize("size", [0.0, 0.3])
-def test_a_disturbance_is_no_reason_to_forget_rows(monkeypatch, size):
+def test_a_disturbance_is_no_reason_to_forget_rows(monkeypatch, size, history):
     """A linear filter has no wrong branch, so its first try stands, however badly the readings fit."""
     (x, record), rows = log(400), np.arange(0, 400, 7)
     record.outputs[:] = np.random.default_rng(1).normal(x[:, 1:], size)
@@ -49,6 +50,7 @@ def test_a_disturbance_is_no_reason_to_forget_rows(monkeypatch, size):
     def linear(x, u, dt):
         return (0.97 * x[:, 1:] + 0.05 * u).repeat(2, axis=1)
 
-    states = estimator.encode(linear, ENCODER, record, rows)
+    encoder = ENCODER | {"rows": np.array(history)}
+    states = estimator.encode(linear, encoder, record, rows)
     monkeypatch.setattr(estimator, "RETRIES", ())
-    np.testing.assert_array_equal(states, estimator.encode(linear, ENCODER, record, rows))
+    np.testing.assert_array_equal(states, estimator.encode(linear, encoder, record, rows))
