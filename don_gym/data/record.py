@@ -139,6 +139,12 @@ def rows_of(spans: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) + np.repeat(spans[:, 0] - (np.cumsum(lengths) - lengths), lengths)
 
 
+def inner_rows(spans: np.ndarray, back: int, ahead: int) -> np.ndarray:
+    """The rows that have so many others before and after them in their span."""
+    inner = spans + np.array([back, -ahead])
+    return rows_of(inner[inner[:, 1] > inner[:, 0]])
+
+
 def cut(spans: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """Each of the spans (k, 2) in its number of nearly equal ``pieces`` (k,)."""
     edges = (

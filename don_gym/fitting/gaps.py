@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from don_gym.data.record import rows_of
+from don_gym.data.record import inner_rows
 from don_gym.fitting.inspection import varies
 from don_gym.fitting.preparation import Prepared
 
@@ -78,8 +78,7 @@ def same_row_effect(prepared: Prepared) -> str:
     A model cannot use those, since it takes them to act from that row on.
     """
     r, data = prepared.whole, prepared.data
-    inner = r.runs + np.array([LAGS, -1])
-    rows = rows_of(inner[inner[:, 1] > inner[:, 0]])[:MOST_ROWS]
+    rows = inner_rows(r.runs, LAGS, 1)[:MOST_ROWS]
     signals, p = np.hstack([r.filled, r.inputs]), r.outputs.shape[1]
     if len(rows) < 5 * LAGS * signals.shape[1] + 20:
         return ""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import convolve1d, uniform_filter1d
 
-from don_gym.data.record import Record, rows_of
+from don_gym.data.record import Record, inner_rows
 from don_gym.fitting.flaws import input_jumps, listed
 
 SMOOTHED = 63
@@ -28,15 +28,9 @@ def with_true_time(logged: Record, turns: np.ndarray) -> tuple[Record, list[str]
     return logged, found
 
 
-def _inner_rows(record: Record, margin: int) -> np.ndarray:
-    """The rows whose step has so many others before and after it in its run."""
-    inner = record.runs + np.array([margin, -1 - margin])
-    return rows_of(inner[inner[:, 1] > inner[:, 0]])
-
-
 def resets_in(record: Record) -> np.ndarray:
     """The rows after which most outputs leap at once, and at least two. An impact moves no position so."""
-    rows, spread = _inner_rows(record, 3), record.filled.std(axis=0)
+    rows, spread = inner_rows(record.runs, 3, 4), record.filled.std(axis=0)
     if len(rows) < 50:
         return rows[:0]
     change = np.diff(record.outputs, axis=0)
@@ -68,7 +62,7 @@ def _driven(record: Record, rows: np.ndarray) -> bool:
 
 def even_steps(record: Record) -> np.ndarray | None:
     """The steps (R,) evened out, if the outputs move as far in one that is stamped short as in a long one."""
-    rows, even = _inner_rows(record, 2), record.dt.copy()
+    rows, even = inner_rows(record.runs, 2, 3), record.dt.copy()
     if len(rows) < 100 or np.std(record.dt[rows]) < 0.05 * np.mean(record.dt[rows]):
         return None
     for first, stop in record.runs[np.diff(record.runs).ravel() > 1]:

@@ -1,6 +1,7 @@
 """Whether a model deserves trust: its held-out error beside two baselines, what was found, and warnings."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,11 +11,12 @@ from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.selection.committee import voted_errors
 from don_gym.fitting.selection.dead_time import MOST_ORDER, line_errors
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
-from don_gym.fitting.selection.validation import are_repeats, held_state, middle, run_errors, states_at
+from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors, states_at
 from don_gym.fitting.training.field import empty_field
 
 CLEARLY = 0.97
@@ -65,12 +67,8 @@ def judge(
         return field.simulate(record, part, states_at(field, noise, record, part[:, 0], history))[:, :p]
 
     def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
-        voters, squares = candidate.voters * (not still) or (candidate,), []
-        for fold, part in enumerate(windows):
-            runs = {voter: free_runs(voter, fold, still) for voter in set(voters)}
-            squares.append(
-                run_errors(middle(np.array([runs[voter] for voter in voters])), whole, part)[0] ** 2
-            )
+        voters = candidate.voters * (not still) or (candidate,)
+        squares = voted_errors(voters, partial(free_runs, still=still), whole, windows)[:, 0] ** 2
         missed: Any = 0.0
         if candidate.delays.any() and not still:
             missed = next(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import Record, rows_of
+from don_gym.data.record import Record, inner_rows
 from don_gym.fitting.training.field import Field
 
 MOST_ROWS = 6000
@@ -22,8 +22,7 @@ def _edges(reach: int, count: int) -> np.ndarray:
 
 
 def _rows(record: Record, spans: np.ndarray, back: int, ahead: int) -> np.ndarray:
-    inner = spans + np.array([back, -ahead])
-    rows = rows_of(inner[inner[:, 1] > inner[:, 0]])
+    rows = inner_rows(spans, back, ahead)
     return rows[:: 1 + len(rows) // MOST_ROWS]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import Record, rows_of
+from don_gym.data.record import Record, inner_rows
 from don_gym.fitting.preparation import MOST_STATES
 
 MOST_LAGS, MOST_COLUMNS, MOST_ROWS = 40, 500, 12_000
@@ -38,8 +38,7 @@ def subspace(record: Record, spans: np.ndarray, lags: int, ridge: float) -> Subs
 
     Without that, a log that was smoothed would reveal its filter and not its system.
     """
-    y, p, inner = record.filled, record.outputs.shape[1], spans + np.array([lags, -1])
-    rows = rows_of(inner[inner[:, 1] > inner[:, 0]])
+    y, p, rows = record.filled, record.outputs.shape[1], inner_rows(spans, lags, 1)
     rows, signals = rows[:: 1 + len(rows) // MOST_ROWS], np.hstack([y, record.inputs])
     past, width = signals[rows[:, None] - np.arange(lags + 1)].reshape(len(rows), -1), signals.shape[1]
     mean = past.mean(axis=0)
