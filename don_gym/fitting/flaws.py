@@ -97,7 +97,9 @@ def glitches_in(record: Record) -> np.ndarray:
     """A mask (R, p) of readings that leap away for up to three rows, and that no input explains."""
     y, edges, place = record.filled, record.runs[record.run_of], np.arange(len(record))
     change = np.abs(np.diff(y, axis=0, append=y[-2:-1]))
-    usual = np.maximum(np.quantile(change, 0.75, axis=0), np.where(change > 0, change, np.inf).min(axis=0))
+    # A coarse sensor mostly stands still, and resampling splits its steps into any fractions.
+    moves = [each[each > 1e-9 * each.max()] for each in change.T]
+    usual = np.array([np.quantile(each, 0.75) if len(each) else np.inf for each in moves])
     nearby, away = median_filter(change, (15, 1), mode="mirror"), y - median_filter(y, (7, 1), mode="mirror")
     found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
     low, high = np.quantile(y, [0.05, 0.95], axis=0)
@@ -117,7 +119,7 @@ def glitches_in(record: Record) -> np.ndarray:
 
 def _stale_in_words(stale: np.ndarray, logged: Record, names: tuple[str, ...]) -> list[str]:
     return [
-        f"{names[i]} has a new reading about every {len(logged) / np.sum(~stale[:, i]):.2g} rows, "
+        f"{names[i]} has a new reading about every {round(len(logged) / np.sum(~stale[:, i]), 1):g} rows, "
         "so its repeats were left out."
         for i in np.flatnonzero(stale.any(axis=0))
     ]

@@ -90,3 +90,18 @@ def test_a_short_pulse_that_the_reading_follows_at_once_is_no_glitch():
     y = wave() + u
     y[150] += 1.0
     assert np.argwhere(glitches_in(run(y, u))).tolist() == [[150, 0]]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_resampled_coarse_sensor_has_only_its_real_glitches(seed):
+    rng = np.random.default_rng(seed)
+    readings = np.round(rng.normal(4 * np.tanh(ROWS / 60), 0.22))
+    y = np.interp(ROWS, np.cumsum(rng.uniform(0.99, 1.03, 600)), readings)
+    assert not glitches_in(run(y)).any()
+    y[333] += 8
+    assert np.argwhere(glitches_in(run(y))).tolist() == [[333, 0]]
+
+
+def test_a_very_slow_sensors_rate_is_told_in_plain_figures():
+    log = run((np.arange(3000) // 120) ** 3.0)
+    assert "about every 120 rows" in without_flaws(log, np.zeros(1), ("level",))[1][0]
