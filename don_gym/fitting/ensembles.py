@@ -5,23 +5,37 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.fitting.pooling import pooled
-from don_gym.fitting.selection.committee import PRECISE, is_pooled
+from don_gym.fitting.selection.committee import PRECISE, is_pooled, seats
 from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.search import Candidate, Search
-from don_gym.fitting.selection.validation import member_spans
+from don_gym.fitting.selection.validation import member_spans, middle
 from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
 from don_gym.fitting.training.step_size import agree
+from don_gym.fitting.trials import Fit, distances, responses, trial_runs
 
 LAST_WORK = 2e10
 """The multiplications of the last stage, unless three iterations on all the rows need more."""
 
 
 def final_estimates(search: Search, best: Candidate, count: int) -> list[Estimate]:
-    """``count`` members. More rows can derail the training of an unstable model, which is then undone."""
+    """``count`` members. The last training can derail a model, and is then undone."""
     members = best.on_all_rows(count) if best.on_all_rows else _on_all_rows(search, best, count)
-    if count > 1 or search.single or search.scores(best, members)[0] < best.score + 0.3:
+    if count > 1 or search.single:
         return members
+    if search.scores(best, members)[0] < best.score + 0.3:
+        return [steadiest(search, best, members[0])]
     return [best.estimates[np.argmin(search.scores(best, best.estimates))]]
+
+
+def steadiest(search: Search, best: Candidate, last: Estimate) -> Estimate:
+    """The ``last``, unless under other inputs it runs far further from the good models than a fold's does."""
+    if best.field.kind == "linear" or search.first_order(best.field):
+        return last
+    kinds, folds = list(dict.fromkeys(seats(search, best)))[:4], best.estimates[:2]
+    jury, trial = [Fit(each, kind) for kind in kinds for each in kind.estimates[:2]], trial_runs(search)
+    paths = responses(search, [Fit(last, best), *jury], trial)
+    own, *others = np.sqrt(distances(paths[: 1 + len(folds)], middle(paths[1:]), trial).mean(axis=1))
+    return folds[np.argmin(others)] if own > 2 * max(min(others), best.errors[:, 0].mean()) else last
 
 
 def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:

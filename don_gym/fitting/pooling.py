@@ -6,31 +6,23 @@ Such fits agree on the log and stray in different directions off it, so together
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import cycle
-from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import Record, evenly, rows_of
+from don_gym.data.record import evenly, rows_of
 from don_gym.fitting.selection.committee import seats
 from don_gym.fitting.selection.search import LONG, NEAR, USUAL, Candidate, Search
-from don_gym.fitting.selection.validation import middle, states_at
+from don_gym.fitting.selection.validation import middle
 from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
 from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import retuned
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
+from don_gym.fitting.trials import MADE_UP_ROWS, Fit, distances, made_up, responses, trial_runs
 
 MOST_UNITS, WORK = 128, 5e9
 STRAY = 4.0
 """A fit has no say if its squared distance from the others' middle is so many times the usual one."""
-MADE_UP_ROWS = 6000
-
-
-class Fit(NamedTuple):
-    """An estimate from all the rows, and the ``kind`` of model that it is."""
-
-    estimate: Estimate
-    kind: Candidate
 
 
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
@@ -47,10 +39,10 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
     # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
-    trial = _made_up(search, 18, 2 * MADE_UP_ROWS)
-    paths = _responses(search, voters, trial)
+    trial = trial_runs(search)
+    paths = responses(search, voters, trial)
     aim = middle(paths)
-    gaps = _gaps(paths, aim, trial)
+    gaps = distances(paths, aim, trial)
     # On a run where all the fits disagree, it says less that one of them does.
     usual = np.median(gaps, axis=0) + np.median(gaps) + 1e-300
     gaps = np.mean(gaps / usual, axis=1)
@@ -63,7 +55,7 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
         fields = [fit.estimate.field for fit in (starts[0], *(fit for fit in voters if fit is not starts[0]))]
         counts = {len(fields), -(-3 * len(fields) // 4), -(-len(fields) // 2)}
         tries = [Fit(lead.changed(mean_field(alike(fields[:count]))), best) for count in sorted(counts)]
-    gaps = _gaps(_responses(search, tries, trial), aim, trial)
+    gaps = distances(responses(search, tries, trial), aim, trial)
     return tries[np.mean(gaps / usual, axis=1).argmin()].estimate
 
 
@@ -92,53 +84,15 @@ def _another(
     return replace(fit, work=work)
 
 
-def _made_up(search: Search, paces: float, rows: int) -> Record:
-    """Runs that begin with a history of the log's own rows, and go on without readings for so many ``paces``.
-
-    Their inputs blend the log's from there on with those from somewhere else, or are just one of the two.
-    Every third begins where a run of the log does, since experiments tend to begin alike. Another third have
-    slower inputs, under which a fit that is unstable at the log's edge has the time to run away.
-    """
-    r, rng, history = search.record, search.rng, search.history
-    length, u = int(np.clip(paces / r.step, 20, MADE_UP_ROWS // 12)), r.inputs
-    fit = np.flatnonzero(np.arange(len(r)) + history <= r.runs[r.run_of, 1])
-    firsts = rng.choice(fit, max(6, rows // (history + length)))
-    firsts[::3] = r.runs[r.run_of[firsts[::3]], 0]
-    past, turn = firsts[:, None] + np.arange(history), rng.uniform(0, np.pi / 2, (len(firsts), 1, u.shape[1]))
-    turn[::4], turn[1::4] = 0, np.pi / 2
-    later = np.arange(length) // np.where(np.arange(len(firsts)) % 3 == 2, 3, 1)[:, None]
-    ahead = np.array([firsts + history, rng.integers(len(r), size=len(firsts))])[..., None] + later
-    own, other = u[ahead % len(u)] - u.mean(axis=0)
-    blend = np.clip(u.mean(axis=0) + np.cos(turn) * own + np.sin(turn) * other, u.min(axis=0), u.max(axis=0))
-    outputs = np.pad(r.filled[past], ((0, 0), (0, length), (0, 0)), constant_values=np.nan)
-    dt = np.c_[r.dt[past[:, :-1]], np.full((len(past), length), r.step), np.zeros(len(past))]
-    return Record(np.vstack(list(outputs)), np.vstack(list(np.hstack([u[past], blend]))), dt.ravel())
-
-
-def _responses(search: Search, fits: list[Fit], made: Record) -> np.ndarray:
-    """(fits, rows, p), the outputs from the end of each ``made`` up run's history on."""
-    paths, windows = [], made.runs + np.array([search.history - 1, 0])
-    for fit, kind in fits:
-        record = made.delayed(kind.delays)
-        x = states_at(fit.field, fit.estimator, record, windows[:, 0], search.history)
-        paths.append(fit.field.simulate(record, windows, x)[:, : len(search.moving)])
-    return np.array(paths)
-
-
-def _gaps(paths: np.ndarray, aim: np.ndarray, made: Record) -> np.ndarray:
-    """(fits, runs), the mean square distance. One run that is lost outweighs many that are a little off."""
-    return np.minimum((paths - aim) ** 2, 100).reshape(len(paths), len(made.runs), -1).mean(axis=2)
-
-
 def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterator[Fit]:
     """Networks that go on from the ``starts``, and are fitted to the committee's usual response.
 
     Hidden states mean something else in each fit, which rules out a mean of their fields. The response counts
     where the fits have parted too, since that is where a student that has learned nothing would run away.
     """
-    made, work = _made_up(search, 10, MADE_UP_ROWS), 0.0
+    made, work = made_up(search, 10, MADE_UP_ROWS), 0.0
     made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = middle(
-        _responses(search, committee, made)
+        responses(search, committee, made)
     )
     both = made.followed_by(search.record).delayed(starts[0].kind.delays)
     # Real rows show how hidden states begin, but their noise may drown the rest.

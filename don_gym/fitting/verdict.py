@@ -11,7 +11,6 @@ from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.committee import voted_errors
 from don_gym.fitting.selection.dead_time import MOST_ORDER, line_errors
 from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
@@ -60,15 +59,17 @@ def judge(
     lines = model.hidden - best.hidden
     order = lines // int(np.count_nonzero(best.delays)) if lines else MOST_ORDER
 
-    def free_runs(candidate: Candidate, fold: int, still: bool) -> np.ndarray:
+    def free_runs(fold: int, still: bool, candidate: Candidate) -> np.ndarray:
         record, estimate, part = whole.delayed(candidate.delays), candidate.estimates[fold], windows[fold]
         noise, field = estimate.estimator, held_state(search.still) if still else estimate.field
         noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
         return field.simulate(record, part, states_at(field, noise, record, part[:, 0], history))[:, :p]
 
     def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
-        voters = candidate.voters * (not still) or (candidate,)
-        squares = voted_errors(voters, partial(free_runs, still=still), whole, windows)[:, 0] ** 2
+        squares = [
+            run_errors(candidate.voted(partial(free_runs, fold, still)), whole, part)[0] ** 2
+            for fold, part in enumerate(windows)
+        ]
         missed: Any = 0.0
         if candidate.delays.any() and not still:
             missed = next(
@@ -76,7 +77,7 @@ def judge(
             )
         return spread * np.sqrt(np.mean(squares, axis=0) + missed**2)
 
-    error, hold, every = rmse(best), rmse(best, still=True), np.vstack(windows)
+    error, hold, every = rmse(best), rmse(replace(best, voters=()), still=True), np.vstack(windows)
     rows, length = len(np.unique(rows_of(every + np.array([1, 0])))), np.mean(np.diff(every) - 1)
 
     def beaten_by(baseline: np.ndarray) -> str:
@@ -239,7 +240,7 @@ def _divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]
     for k in range(0, min(np.max(runs[:, 1] - 1 - first), LONG_ROLLOUT * stride), stride):
         rows = np.minimum(first[:, None] + k + np.arange(stride), runs[:, 1:] - 1)
         x = model.step(x, r.inputs[rows].mean(axis=1), r.dt[rows].sum(axis=1))
-        out = ~(np.abs(x[:, :p] - (low + high) / 2) < 5 * (high - low))[:, watched]
+        out = ~(np.abs(x[:, :p] - (low + high) / 2) < 2 * (high - low))[:, watched]
         if out.any() or not np.isfinite(x).all():
             name = model.state_names[watched[out.any(axis=0).argmax()] if out.any() else 0]
             return [

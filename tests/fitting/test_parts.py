@@ -15,7 +15,8 @@ from don_gym.deeponet.estimator import encode
 from don_gym.fitting.assembly import architecture_of, scaling_of, weights_of
 from don_gym.fitting.inspection import Units
 from don_gym.fitting.selection.dead_time import with_delay_lines
-from don_gym.fitting.selection.hidden_states import dead_times, slowest_mode, whitened
+from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
+from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
@@ -221,7 +222,8 @@ def test_dead_times_are_found_in_a_short_log_of_many_signals():
     for k in range(5, 219):
         x[k + 1] = 0.93 * x[k] + u[k - np.array([2, 5, 0]), [0, 1, 2]] @ gains
     record = one_run(rng.normal(x, 0.01), 0.1, u)
-    assert dead_times(record, record.runs, np.ones(4, bool)) == pytest.approx([0.2, 0.5, 0])
+    delays, sure = dead_times(record, np.ones(4, bool))
+    assert delays == pytest.approx([0.2, 0.5, 0]) and sure.tolist() == [True, True, False]
 
 
 def test_a_log_shows_a_rate_that_its_field_has_missed():

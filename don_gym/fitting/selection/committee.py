@@ -1,14 +1,11 @@
 """The models of a search that are good enough to be pooled with the best, and what their consensus scores."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import Record
 from don_gym.fitting.selection.search import MARGIN, NEAR, ROUGH, Candidate, Search, better
-from don_gym.fitting.selection.validation import middle, run_errors, score_of
 
 SEATS = 16
 """The most fits in a pool."""
@@ -57,26 +54,5 @@ def consensus(search: Search, network: Candidate) -> tuple[Candidate, Candidate]
     return (rival, other) if better(pool, other, margin) is other else (network, pool)
 
 
-def voted_errors(
-    voters: Sequence[Candidate],
-    free_runs: Callable[[Candidate, int], np.ndarray],
-    record: Record,
-    windows: list[np.ndarray],
-) -> np.ndarray:
-    """(folds, 3, p), of the middle of the voters' ``free_runs`` over each fold's ``windows``."""
-    errors = []
-    for fold, part in enumerate(windows):
-        runs = {voter: free_runs(voter, fold) for voter in set(voters)}
-        errors.append(run_errors(middle(np.array([runs[voter] for voter in voters])), record, part))
-    return np.array(errors)
-
-
 def _voted(search: Search, lead: Candidate) -> Candidate:
-    voters, windows = seats(search, lead), [fold.windows for fold in search.folds]
-    errors = voted_errors(
-        voters, lambda c, i: search.free_runs(c.estimates[i], c.record, windows[i]), lead.record, windows
-    )
-    # The lead's own score also holds what its delay lines cost.
-    own, pooled = (score_of(search.own(each), search.moving) for each in (lead.errors, errors))
-    pool = replace(lead, errors=errors, score=lead.score + pooled - own, voters=tuple(voters))
-    return better(lead, pool, 0)
+    return better(lead, search.scored(replace(lead, voters=tuple(seats(search, lead)))), 0)

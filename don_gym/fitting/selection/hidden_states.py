@@ -1,70 +1,11 @@
-"""What a log's past says about its future beyond the last row: hidden states, and dead time."""
+"""Adds hidden states to a field, and changes what they stand for."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import Record, inner_rows
+from don_gym.fitting.selection.regression import least_squares
 from don_gym.fitting.training.field import Field
-
-MOST_ROWS = 6000
-
-
-def _means(columns: np.ndarray, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """(k, blocks, columns), the means between ``edges``, which count from each of the ``rows`` (k,)."""
-    sums = np.vstack([np.zeros(columns.shape[1]), np.cumsum(columns, axis=0)])
-    return np.diff(sums[rows[:, None] + edges], axis=1) / np.diff(edges)[:, None]
-
-
-def _edges(reach: int, count: int) -> np.ndarray:
-    """From 0 to ``reach``, ever further apart."""
-    return np.append(0, np.unique(np.round(np.geomspace(1, reach, count)))).astype(int)
-
-
-def _rows(record: Record, spans: np.ndarray, back: int, ahead: int) -> np.ndarray:
-    rows = inner_rows(spans, back, ahead)
-    return rows[:: 1 + len(rows) // MOST_ROWS]
-
-
-def least_squares(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    gram = design.T @ design
-    return np.linalg.solve(
-        gram + (1e-9 * np.trace(gram) / len(gram) + 1e-30) * np.eye(len(gram)), design.T @ targets
-    )
-
-
-def _reach(record: Record, spans: np.ndarray, paces: float) -> int:
-    lengths = np.diff(spans).ravel()
-    return int(max(1, min(max(paces / record.step, 12), np.median(lengths.repeat(lengths)) // 5)))
-
-
-def dead_times(record: Record, spans: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """(m,), how long each input's latest values can be left out of a linear prediction at no cost."""
-    y, u, reach = record.filled, record.inputs, _reach(record, spans, 3.0)
-    reach = min(reach, max(12, len(record) // 12))
-    rows, delays = _rows(record, spans, 2 * reach, 1), np.zeros(u.shape[1])
-    if (blocks := min(len(rows) // (5 * (y.shape[1] + u.shape[1])), 7)) < 2:
-        return delays
-    edges = -_edges(min(reach, 2**blocks), blocks)[::-1] if blocks < 7 else -_edges(reach, 7)[::-1]
-    targets = y[rows + 1][:, outputs]
-    for i in np.flatnonzero(np.ptp(u, axis=0)):
-        others = np.c_[
-            _means(np.c_[y, np.delete(u, i, 1)], rows + 1, edges).reshape(len(rows), -1), np.ones(len(rows))
-        ]
-        directions, sizes, _ = np.linalg.svd(others, full_matrices=False)
-        basis = directions[:, sizes > 1e-7 * sizes[0]]
-        rest, lags, costs = targets - basis @ (basis.T @ targets), _edges(reach, 30), []
-        for lag in lags:
-            own = _means(u[:, [i]], rows + 1 - lag, edges)[..., 0]
-            own -= basis @ (basis.T @ own)
-            costs.append(
-                len(rows)
-                * np.log(np.mean((rest - own @ least_squares(own, rest)) ** 2, axis=0) + 1e-14).sum()
-            )
-        alike = np.array(costs) <= min(costs) + 6 * outputs.sum() + 0.01 * (costs[-1] - min(costs))
-        if not alike[-1]:  # if it is, the input has no effect to speak of
-            delays[i] = lags[alike].max() * record.step
-    return delays
 
 
 def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:

@@ -6,13 +6,12 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.hidden_states import (
-    dead_times,
-    least_squares,
     slowest_mode,
     whitened,
     with_constant,
     with_lag,
 )
+from don_gym.fitting.selection.regression import least_squares, poles
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
@@ -62,9 +61,13 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     if shape.sensors > 1 or shape.form == "paper" or search.first_order(staged):
         return first(direct)
     found = search.begun(first(staged), lambda e: e, 24)
-    # A step that is long against the system's quickest motion may follow no vector field at all.
-    rough = record.step > 0.2 and found.error > 0.1 and search.budget(24) == 24
-    return better(found, search.begun(first(direct), lambda e: e, 6), 0.1) if rough else found
+    # A step that is long against the system's quickest motion may follow no vector field at all. Nor can a
+    # Runge-Kutta step damp a mode that dies within it, which the pace takes for noise.
+    coarse = record.step > 0.2 and found.error > 0.1
+    stiff = not search.single and poles(record, 1).real.min() < 0.5
+    if (coarse or stiff) and search.budget(24) == 24:
+        return better(found, search.begun(first(direct), lambda e: e, 6), 0.1)
+    return found
 
 
 def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float) -> tuple[float, Estimate]:
@@ -110,7 +113,13 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
         return found
 
     plain = linear_model(search)
-    delays = dead_times(search.record, search.record.runs, search.moving) if most else np.zeros(0)
+    delays, sure = search.dead_times if most else np.zeros((2, 0))
+    if sure.any():
+        late = ladder(linear_model(search, delays * sure))
+        if large or hasty:
+            return [late]
+        prompt = ladder(plain)
+        return [late] if simplest(prompt).score > simplest(late).score + 5 * MARGIN else [late, prompt]
     if (large or hasty) and delays.any():
         return [ladder(simplest([plain, linear_model(search, delays)], MARGIN / 2))]
     prompt = ladder(plain)
@@ -157,14 +166,20 @@ def without_creep(search: Search, best: Candidate) -> Candidate:
 
 def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
     """The dead times near a candidate's own under which it errs least."""
-    step, delays = search.record.step, candidate.delays
+    step, delays, (guess, sure) = search.record.step, candidate.delays, search.dead_times
+    least, most = guess * sure, np.where(sure, 1.2 * guess + step, np.inf)
     best, estimate = _fitted(search, candidate.estimates[0], candidate.record, 0)
     for i in np.flatnonzero(delays)[:4]:
-        move = max(step, delays[i] / 5)
+        move = step / 2 if sure[i] else max(step, delays[i] / 5)
         for _ in range(7):
             for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.4) else ():
-                trial = np.maximum(delays + sign * move * (np.arange(len(delays)) == i), 0)
+                trial = np.clip(delays + sign * move * (np.arange(len(delays)) == i), least, most)
+                if trial[i] == delays[i]:
+                    continue
                 if (found := _fitted(search, estimate, search.record.delayed(trial), 0))[0] < best - 5e-3:
+                    # The gain may be from the further training alone.
+                    best, estimate = _fitted(search, estimate, search.record.delayed(delays), 0)
+                if found[0] < best - 5e-3:
                     (best, estimate), delays = found, trial
                     break
             else:

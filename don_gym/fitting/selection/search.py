@@ -1,5 +1,6 @@
 """Fits kinds of model on each fold of the data, and compares them by their held-out error."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,10 +9,19 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.selection.dead_time import line_errors
-from don_gym.fitting.selection.validation import Fold, denoised, run_errors, score_of, states_at
+from don_gym.fitting.selection.regression import dead_times
+from don_gym.fitting.selection.validation import (
+    Fold,
+    denoised,
+    long_runs,
+    middle,
+    run_errors,
+    score_of,
+    states_at,
+)
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, tracked
+from don_gym.fitting.training.problem import LOST, Noise, tracked
 from don_gym.fitting.training.pursuit import aimed
 
 MARGIN = 0.04
@@ -26,6 +36,8 @@ ROUGH = 0.2
 """A held-out error at which a model has missed something large."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
+LONG_SHARE = 0.4
+"""Of a log's score, for the error of its long runs."""
 ITERATIONS = 60
 PROMISING = 0.1
 """The ``lead`` of a young network below which more training, or more weights, only fit disturbances."""
@@ -36,18 +48,25 @@ Change = Callable[[Estimate], Estimate]
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One kind of model: its estimate on each fold, and their held-out errors (folds, 3, p) and score.
+    """One kind of model, with its estimate on each fold.
 
-    ``record`` is what it is fitted to, in which the inputs are late by ``delays`` (m,). One that no optimiser
-    trained has its own way to make so many members ``on_all_rows``. With ``voters``, the errors and the
-    score are those of their consensus.
+    Attributes:
+        record: what it is fitted to, in which the inputs are late by ``delays`` (m,).
+        missed: (p,), the RMSE that its delay lines will add.
+        errors: (folds, 3, p), on the held-out rows.
+        error: their mean, as a share of the outputs' spread, or on single steps of their change.
+        score: the logarithm by which models are compared.
+        on_all_rows: makes so many members, if no optimiser trained it.
+        voters: if there are any, the errors and the score are those of their consensus.
     """
 
     estimates: list[Estimate]
     record: Record
     delays: np.ndarray
-    errors: np.ndarray
-    score: float
+    missed: np.ndarray
+    errors: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
+    error: float = np.inf
+    score: float = np.inf
     on_all_rows: Callable[[int], list[Estimate]] | None = None
     voters: tuple["Candidate", ...] = ()
 
@@ -57,7 +76,7 @@ class Candidate:
 
     @property
     def hidden(self) -> int:
-        return len(self.field.scale) - int(self.errors.shape[-1])
+        return len(self.field.scale) - len(self.missed)
 
     @property
     def form(self) -> tuple[object, ...]:
@@ -65,10 +84,10 @@ class Candidate:
         field = self.field
         return field.kind, field.shape, field.stages > 1, field.wired.tolist(), self.delays.tolist()
 
-    @property
-    def error(self) -> float:
-        """As a share of the outputs' spread, or on single steps of their change."""
-        return float(np.exp(self.score))
+    def voted(self, free_runs: Callable[["Candidate"], np.ndarray]) -> np.ndarray:
+        """The middle of its voters' ``free_runs``, or its own."""
+        runs = {voter: free_runs(voter) for voter in set(self.voters)}
+        return middle(np.array([runs[voter] for voter in self.voters])) if runs else free_runs(self)
 
 
 def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candidate:
@@ -128,6 +147,14 @@ class Search:
         steps = self.record.dt[self.record.dt > 0]
         return steps.max() if self.single or np.ptp(steps) < 1e-6 * steps.max() else 1.3 * self.record.step
 
+    @cached_property
+    def long_runs(self) -> np.ndarray:
+        return np.zeros((0, 2), int) if self.single else long_runs(self.record, self.folds, self.history)
+
+    @cached_property
+    def dead_times(self) -> tuple[np.ndarray, np.ndarray]:
+        return dead_times(self.record, self.moving)
+
     @property
     def readings(self) -> int:
         return self.rows * int(self.moving.sum())
@@ -173,35 +200,45 @@ class Search:
             starts = states_at(field, noise, record, rows, self.history)
         return field.simulate(record, windows, starts)[:, : len(self.moving)]
 
-    def own(self, errors: np.ndarray) -> np.ndarray:
-        """A log's errors without the sensors' noise, which makes unlike models look alike.
+    def _score(self, errors: np.ndarray, candidate: Candidate) -> float:
+        """A log's is without the sensors' noise, which makes unlike models look alike.
 
         That also magnifies luck, so the fewer readings are held out, the more of the noise stays in.
         """
         if self.single:
-            return errors
+            unit = self.still.scale * self.record.step if candidate.field.shape.form == "increment" else 1.0
+            return score_of(errors / unit, self.moving)
         held = (len(self.record) - self.rows) * len(self.folds) * self.moving.sum()
-        share = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8)
-        return np.sqrt(errors**2 - share * np.minimum(self.record.roughness, errors**2))
+        noise = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8) * np.minimum(
+            self.record.roughness, errors**2
+        )
+        return score_of(np.sqrt(errors**2 - noise + candidate.missed**2), self.moving)
+
+    def scored(self, candidate: Candidate) -> Candidate:
+        """With its errors on the held-out rows, and a score that also counts how far it drifts."""
+
+        def errors_over(fold: int, windows: np.ndarray) -> np.ndarray:
+            runs = candidate.voted(lambda c: self.free_runs(c.estimates[fold], c.record, windows))
+            return run_errors(runs, self.record, windows)
+
+        errors = np.array([errors_over(i, fold.windows) for i, fold in enumerate(self.folds)])
+        score = held_out = self._score(errors, candidate)
+        if len(self.long_runs):
+            far = np.minimum([errors_over(i, self.long_runs)[:1] for i in range(len(self.folds))], LOST)
+            # One fold that runs away says more of a kind of model than the others that stay.
+            score += LONG_SHARE * (self._score(np.sqrt(np.mean(far**2, axis=0)), candidate) - held_out)
+        return replace(candidate, errors=errors, error=float(np.exp(held_out)), score=score)
 
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
-        field = estimates[0].field
-        unit = self.still.scale * record.step if self.single and field.shape.form == "increment" else 1.0
         # Training shifts the inputs exactly, which the model that is handed over cannot. Its longest delay
         # lines err about half as much as these, which are far quicker to run.
-        missed = np.zeros(len(self.moving))
+        field, missed = estimates[0].field, np.zeros(len(self.moving))
         if delays.any():
             missed = next(line_errors(estimates[0], self.record, delays, self.history, [8], 8)) / 2
 
         def with_haste(haste: float) -> Candidate:
-            own = [replace(estimate, haste=haste) for estimate in estimates]
-            pairs = zip(own, (fold.windows for fold in self.folds), strict=True)
-            errors = np.array(
-                [run_errors(self.free_runs(each, record, at), record, at) for each, at in pairs]
-            )
-            return Candidate(
-                own, record, delays, errors, score_of(np.hypot(self.own(errors), missed) / unit, self.moving)
-            )
+            hasty = [replace(estimate, haste=haste) for estimate in estimates]
+            return self.scored(Candidate(hasty, record, delays, missed))
 
         # The rougher a model, the less old rows say about its present state.
         found, noise = with_haste(1), estimates[0].noise

@@ -114,7 +114,8 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
     group = [hint for hint in found if hint.rate is not None or not rates_only]
     for _ in range(3 * bool(group)):
         trial = search.trained(best, partial(simpler, group), 18)
-        if trial.score < best.score + tolerance + 0.2 * (trial.error < EXACT):
+        # Not by the score, since a false hint may well keep a young network from drifting.
+        if trial.error < best.error * np.exp(tolerance + 0.2 * (trial.error < EXACT)):
             return trial
         if len(group) == 1:
             break

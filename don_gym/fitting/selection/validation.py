@@ -7,14 +7,17 @@ import numpy as np
 from don_gym.data.record import Record, cut, evenly, rows_of
 from don_gym.deeponet.estimator import on_track
 from don_gym.deeponet.open_loop import sliding
+from don_gym.fitting.selection.regression import poles
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, filtered
+from don_gym.fitting.training.problem import LOST, Noise, filtered
 
 FOLDS = 5
 HORIZON = 8
 """Of the free runs that a log's model is scored on, in units of the log's pace."""
 ALIKE = 0.2
 """The distance, in spreads, within which two runs are one experiment."""
+LONG_RUN, LONG_ROWS = 80, 6000
+"""The paces of a long run, and about the most rows in all of them."""
 MOST_WINDOWS = 120
 MOST_STEPS = 2000
 
@@ -99,14 +102,34 @@ def are_repeats(record: Record, folds: list[Fold]) -> bool:
 
 def windows_in(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
     """Windows (k, 2) to score in the ``spans``: a few paces long, and each with its history before it."""
-    r = record
-    earliest = np.minimum(r.runs[r.run_of[spans[:, 0]], 0] + history - 1, spans.sum(axis=1) // 2 - 1)
-    spans = np.column_stack([np.maximum(spans[:, 0], earliest), spans[:, 1]])
+    r, spans = record, _after_history(record, spans, history)
     durations = r.clock[spans[:, 1] - 1] - r.clock[spans[:, 0]]
     typical = np.median(np.repeat(durations, np.diff(spans).ravel()))
     windows = sliding(r, spans, min(max(HORIZON, 40 * r.step), max(0.6 * typical, min(typical, 3 * r.step))))
     windows = windows if len(windows) else spans
     return windows[:: -(-len(windows) // MOST_WINDOWS)]
+
+
+def long_runs(record: Record, folds: list[Fold], history: int) -> np.ndarray:
+    """Windows (k, 2) from all over a log, which show drift that is too slow for those of the ``folds``.
+
+    There are none if its runs are too short for that, or if the system is unstable: only a wrong model of
+    that would stay near the log.
+    """
+    spans, usual = _after_history(record, record.runs, history), np.median(np.diff(folds[0].windows))
+    length = LONG_RUN * max(1 / record.step, 5)
+    windows = cut(spans, np.maximum(np.round(np.diff(spans).ravel() / length), 1).astype(int))
+    if np.diff(windows).max() < 2 * usual or np.abs(poles(record, 3)).max() > np.exp(0.5 / usual):
+        return windows[:0]
+    return windows[:: -(-len(record) // LONG_ROWS)]
+
+
+def _after_history(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
+    """Without the first rows of their runs, but with half of their own at least."""
+    earliest = np.minimum(
+        record.runs[record.run_of[spans[:, 0]], 0] + history - 1, spans.sum(axis=1) // 2 - 1
+    )
+    return np.column_stack([np.maximum(spans[:, 0], earliest), spans[:, 1]])
 
 
 def states_at(
@@ -171,7 +194,7 @@ def score_of(errors: np.ndarray, moving: np.ndarray) -> float:
 
     An output that is already far better than the rest gains nothing more, and all lost runs are equally bad.
     """
-    errors = np.minimum(errors[..., moving], 3)
+    errors = np.minimum(errors[..., moving], LOST)
     return (
         float(np.log(errors + 0.05 * errors.mean(axis=-1, keepdims=True) + 1e-12).mean())
         if moving.any()
