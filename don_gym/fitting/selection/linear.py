@@ -18,6 +18,7 @@ from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
+from don_gym.fitting.training.step_size import quickest_decay
 
 
 def regressed(search: Search, field: Field, record: Record, steps: np.ndarray | Subspace) -> Estimate:
@@ -66,7 +67,9 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     coarse = record.step > 0.2 and found.error > 0.1
     stiff = not search.single and poles(record, 1).real.min() < 0.5
     if (coarse or stiff) and search.budget(24) == 24:
-        return better(found, search.begun(first(direct), lambda e: e, 6), 0.1)
+        # A network would be held back by such a mode more than a linear model shows, so a draw will do.
+        draw = stiff and quickest_decay(found.field) * record.step > 1.2
+        return better(found, search.begun(first(direct), lambda e: e, 6), -0.05 if draw else 0.1)
     return found
 
 
@@ -113,9 +116,10 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
         return found
 
     plain = linear_model(search)
-    delays, sure = search.dead_times if most else np.zeros((2, 0))
+    delays, sure = search.dead_times if most else (np.zeros(0), np.zeros(0, bool))
     if sure.any():
-        late = ladder(linear_model(search, delays * sure))
+        # Dead times tend to have one cause, so doubtful ones count if they are no longer.
+        late = ladder(linear_model(search, delays * (delays <= 1.3 * delays[sure].max())))
         if large or hasty:
             return [late]
         prompt = ladder(plain)

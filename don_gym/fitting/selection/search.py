@@ -36,8 +36,8 @@ ROUGH = 0.2
 """A held-out error at which a model has missed something large."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
-LONG_SHARE = 0.4
-"""Of a log's score, for the error of its long runs."""
+LONG_SHARE, MOST_DRIFT = 0.4, 0.7
+"""The long runs' share of a log's score, and the most they add: a precise model may be right to drift."""
 ITERATIONS = 60
 PROMISING = 0.1
 """The ``lead`` of a young network below which more training, or more weights, only fit disturbances."""
@@ -226,7 +226,8 @@ class Search:
         if len(self.long_runs):
             far = np.minimum([errors_over(i, self.long_runs)[:1] for i in range(len(self.folds))], LOST)
             # One fold that runs away says more of a kind of model than the others that stay.
-            score += LONG_SHARE * (self._score(np.sqrt(np.mean(far**2, axis=0)), candidate) - held_out)
+            drift = self._score(np.sqrt(np.mean(far**2, axis=0)), candidate) - held_out
+            score += min(LONG_SHARE * drift, MOST_DRIFT)
         return replace(candidate, errors=errors, error=float(np.exp(held_out)), score=score)
 
     def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:

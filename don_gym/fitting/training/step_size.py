@@ -25,6 +25,14 @@ def finer(field: Field, record: Record, most: int) -> Field | None:
     )
 
 
+def quickest_decay(field: Field) -> float:
+    """The rate of the quickest mode of a linear vector field in plain states, and 0 for any other field."""
+    n = len(field.scale)
+    if field.kind != "linear" or field.stages == 1 or len(field.shape.plain) < n:
+        return 0.0
+    return float(-np.linalg.eigvals(field.out[:, :n]).real.min())
+
+
 def unaliased(field: Field) -> Field:
     """A linear field, with any mode that only its integrator makes slow put back at the rate that it acts at.
 
@@ -32,11 +40,9 @@ def unaliased(field: Field) -> Field:
     for a slow one, which is then right at one length of step alone.
     """
     n, f = len(field.scale), len(field.shown)
-    if field.kind != "linear" or field.stages == 1 or len(field.shape.plain) < n:
+    if quickest_decay(field) * field.longest < (2.2 if field.stages == 4 else 1.4):
         return field
     step = np.pad(field.out * field.longest, ((0, f - n), (0, 0)))
-    if np.linalg.eigvals(step[:n, :n]).real.min() > {2: -1.4, 4: -2.2}[field.stages]:
-        return field
     flow = np.sum([np.linalg.matrix_power(step, k) / factorial(k) for k in range(field.stages + 1)], axis=0)
     values, vectors = np.linalg.eig(flow[:n, :n])
     rates = (vectors * np.log(values + 0j) @ np.linalg.pinv(vectors)).real
