@@ -11,6 +11,7 @@ from don_gym import Transitions, fit
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.ensembles import steadiest
+from don_gym.fitting.selection.linear import linear_orders
 from don_gym.fitting.selection.regression import dead_times, poles
 from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import log_folds, long_runs
@@ -60,6 +61,14 @@ def test_a_dead_time_is_certain_and_a_slow_start_is_not(seed):
     assert delays > 0 and not sure.any()
 
 
+def test_a_certain_dead_time_stands_though_linear_models_gain_little_from_it():
+    u, x = held(400, 2), np.zeros(400)
+    for k in range(6, 399):
+        x[k + 1] = x[k] + STEP * (0.8 * np.sin(3 * x[k]) - 0.3 * x[k] + 0.2 * u[k - 6] + 0.6 * np.sin(k / 9))
+    ladders = linear_orders(replace(search_of(log(x, u)), history=20), 3)
+    assert ladders[0][0].delays == pytest.approx([6 * STEP])
+
+
 def test_long_runs_need_a_long_log_of_a_stable_system():
     def rows_in_long_runs(record):
         return np.diff(long_runs(record, log_folds(record, 2, 1), 1)).sum()
@@ -74,12 +83,14 @@ def test_long_runs_need_a_long_log_of_a_stable_system():
 
 
 def test_a_model_that_drifts_off_loses_to_one_that_errs_more_at_first():
-    u = held(2000)
-    search = search_of(log(lag(u, 0.03), u))
+    disturbed = lag(held(2000), 0.15)
+    search = search_of(log(disturbed, np.zeros(2000)))
     growing, settling = (
-        search.judged([lag_model(search, rate)] * 2, search.record, np.zeros(1)) for rate in (-0.01, 0.08)
+        search.judged([lag_model(search, rate)] * 2, search.record, np.zeros(1)) for rate in (-0.03, 1.0)
     )
     assert growing.error < settling.error and settling.score < growing.score
+    # The right model of an unstable system drifts too, and must still beat one that is twice as far off.
+    assert growing.score == pytest.approx(np.log(2 * growing.error), abs=0.01)
 
 
 def test_a_last_fit_that_runs_away_under_other_inputs_gives_way_to_a_fold():

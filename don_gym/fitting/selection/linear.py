@@ -100,7 +100,7 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
 def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[Candidate]]:
     """A model for each number of hidden states that may pay; then the same with dead time, if that may.
 
-    If ``hasty``, and for a large system, the first guess at the dead times stands.
+    The first guess at the dead times stands if it is certain, if ``hasty``, and for a large system.
     """
     large = search.still.free.sum() > 80
 
@@ -127,16 +127,7 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
     if (large or hasty) and delays.any():
         return [ladder(simplest([plain, linear_model(search, delays)], MARGIN / 2))]
     prompt = ladder(plain)
-    if not delays.any():
-        return [prompt]
-    # The first guess takes a slow start for dead time, which a hidden state explains better.
-    one = replace(search, folds=search.folds[:1], tried=[])
-    tries = [one_more_state(one, linear_model(one, share * delays)) for share in (1, 0.7, 0.4)]
-    without, *misfits = (_fitted(search, c.estimates[0], c.record, 0)[0] for c in (prompt[:2][-1], *tries))
-    if (
-        min(misfits) > without - 0.005
-        or not (delays := refined_delays(search, tries[np.argmin(misfits)])).any()
-    ):
+    if not delays.any() or not (delays := _likeliest_delays(search, delays, prompt[:2][-1])).any():
         return [prompt]
     late = ladder(linear_model(search, delays))
     lead = simplest(prompt).score - simplest(late).score
@@ -144,6 +135,14 @@ def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[C
         prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1
     )
     return [late] if lead > 5 * MARGIN else [prompt, late] if lead > 0 else [prompt]
+
+
+def _likeliest_delays(search: Search, guess: np.ndarray, prompt: Candidate) -> np.ndarray:
+    """A ``guess`` may take a slow start for dead time. None is left if a ``prompt`` model fits as well."""
+    one = replace(search, folds=search.folds[:1], tried=[])
+    tries = [one_more_state(one, linear_model(one, share * guess)) for share in (1, 0.7, 0.4)]
+    without, *misfits = (_fitted(search, c.estimates[0], c.record, 0)[0] for c in (prompt, *tries))
+    return 0 * guess if min(misfits) > without - 0.005 else refined_delays(search, tries[np.argmin(misfits)])
 
 
 def without_creep(search: Search, best: Candidate) -> Candidate:
@@ -169,7 +168,7 @@ def without_creep(search: Search, best: Candidate) -> Candidate:
 
 
 def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
-    """The dead times near a candidate's own under which it errs least."""
+    """The dead times near a candidate's own under which it errs least. A certain one can only grow."""
     step, delays, (guess, sure) = search.record.step, candidate.delays, search.dead_times
     least, most = guess * sure, np.where(sure, 1.2 * guess + step, np.inf)
     best, estimate = _fitted(search, candidate.estimates[0], candidate.record, 0)
