@@ -99,7 +99,7 @@ def glitches_in(record: Record) -> np.ndarray:
     change = np.abs(np.diff(y, axis=0, append=y[-2:-1]))
     # A coarse sensor mostly stands still, and resampling splits its steps into any fractions.
     moves = [each[each > 1e-9 * each.max()] for each in change.T]
-    usual = np.array([np.quantile(each, 0.75) if len(each) else np.inf for each in moves])
+    usual = np.maximum(np.quantile(change, 0.75, axis=0), [np.median(m) if len(m) else np.inf for m in moves])
     nearby, away = median_filter(change, (15, 1), mode="mirror"), y - median_filter(y, (7, 1), mode="mirror")
     found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
     low, high = np.quantile(y, [0.05, 0.95], axis=0)

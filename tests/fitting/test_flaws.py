@@ -105,3 +105,9 @@ def test_a_resampled_coarse_sensor_has_only_its_real_glitches(seed):
 def test_a_very_slow_sensors_rate_is_told_in_plain_figures():
     log = run((np.arange(3000) // 120) ** 3.0)
     assert "about every 120 rows" in without_flaws(log, np.zeros(1), ("level",))[1][0]
+
+
+def test_glitches_are_found_in_a_coarse_sensor_that_seldom_moves():
+    y, rows = np.round(ROWS / 30.0), [50, 170, 290, 410, 530]
+    y[rows] += 15
+    assert np.flatnonzero(glitches_in(run(y))).tolist() == rows

@@ -4,6 +4,8 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in, scout
 from don_gym.fitting.selection.high_order import high_order
@@ -72,6 +74,9 @@ def _margin(linear: Candidate, network: Candidate, members: int) -> float:
     """By which a network must win. An ensemble of them knows better where it is ignorant."""
     if members > 1:
         return -0.1
+    # A score also counts rows that were fitted, which must not make up for the held-out ones.
+    if network.error > linear.error:
+        return np.inf
     # A consensus is not the luckiest of many tries.
     if network.voters and network.error > ROUGH:
         return 0.0

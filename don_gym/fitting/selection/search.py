@@ -209,9 +209,8 @@ class Search:
             unit = self.still.scale * self.record.step if candidate.field.shape.form == "increment" else 1.0
             return score_of(errors / unit, self.moving)
         held = (len(self.record) - self.rows) * len(self.folds) * self.moving.sum()
-        noise = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8) * np.minimum(
-            self.record.roughness, errors**2
-        )
+        share = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8)
+        noise = share * np.minimum(self.record.roughness, errors**2)
         return score_of(np.sqrt(errors**2 - noise + candidate.missed**2), self.moving)
 
     def scored(self, candidate: Candidate) -> Candidate:
