@@ -13,7 +13,7 @@ MADE_UP_ROWS = 6000
 
 
 class Fit(NamedTuple):
-    """An estimate from all the rows, and the ``kind`` of model that it is."""
+    """An estimate, and the ``kind`` of model that it is."""
 
     estimate: Estimate
     kind: Candidate

@@ -5,12 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
-from don_gym.fitting.selection.hidden_states import (
-    slowest_mode,
-    whitened,
-    with_constant,
-    with_lag,
-)
+from don_gym.fitting.selection.hidden_states import slowest_mode, whitened, with_constant, with_lag
 from don_gym.fitting.selection.regression import least_squares, poles
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.selection.structure import simplified
@@ -98,7 +93,7 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
 
 
 def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[Candidate]]:
-    """A model for each number of hidden states that may pay; then the same with dead time, if that may.
+    """A model for each number of hidden states that may pay; and the same with dead time, if that may.
 
     The first guess at the dead times stands if it is certain, if ``hasty``, and for a large system.
     """

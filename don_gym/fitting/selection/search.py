@@ -1,4 +1,4 @@
-"""Fits kinds of model on each fold of the data, and compares them by their held-out error."""
+"""Fits kinds of model on each fold of the data, and compares them by held-out error and drift."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
