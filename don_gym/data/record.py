@@ -118,6 +118,12 @@ class Record:
         outputs[np.add.reduceat(np.isfinite(self.outputs), kept) == 0] = np.nan
         return Record(outputs, np.where(dt[:, None] > 0, first + means, self.inputs[kept]), dt)
 
+    def after(self, seconds: float) -> np.ndarray:
+        """The runs (k, 2) without so long a beginning, but with their last two rows."""
+        starts, stops = self.runs.T
+        firsts = np.searchsorted(self.clock, self.clock[starts] + seconds - 0.01 * self.step)
+        return np.column_stack([np.maximum(starts, np.minimum(firsts, stops - 2)), stops])
+
     def delayed(self, delays: np.ndarray) -> "Record":
         """With each input arriving late by its delay (m,). Before a run, it is taken to have been steady."""
         if not delays.any():
@@ -137,6 +143,11 @@ def rows_of(spans: np.ndarray) -> np.ndarray:
     """The rows that the spans (k, 2) cover, in order."""
     lengths = spans[:, 1] - spans[:, 0]
     return np.arange(lengths.sum()) + np.repeat(spans[:, 0] - (np.cumsum(lengths) - lengths), lengths)
+
+
+def spans_of(rows: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """The ``spans`` (k, 2) of some of a record's ``rows``, as spans of all of them."""
+    return np.column_stack([rows[spans[:, 0]], rows[spans[:, 1] - 1] + 1])
 
 
 def inner_rows(spans: np.ndarray, back: int, ahead: int) -> np.ndarray:

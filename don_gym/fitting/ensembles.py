@@ -11,7 +11,7 @@ from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import member_spans, middle
 from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
 from don_gym.fitting.training.step_size import agree
-from don_gym.fitting.trials import Fit, distances, responses, trial_runs
+from don_gym.fitting.trials import distances, responses, trial_runs
 
 LAST_WORK = 2e10
 """The multiplications of the last stage, unless three iterations on all the rows need more."""
@@ -22,9 +22,9 @@ def final_estimates(search: Search, best: Candidate, count: int) -> list[Estimat
     members = best.on_all_rows(count) if best.on_all_rows else _on_all_rows(search, best, count)
     if count > 1 or search.single:
         return members
-    if search.scores(best, members)[0] < best.score + 0.3:
+    if search.scores(members)[0] < best.score + 0.3:
         return [steadiest(search, best, members[0])]
-    return [best.estimates[np.argmin(search.scores(best, best.estimates))]]
+    return [best.estimates[np.argmin(search.scores(best.estimates))]]
 
 
 def steadiest(search: Search, best: Candidate, last: Estimate) -> Estimate:
@@ -32,14 +32,14 @@ def steadiest(search: Search, best: Candidate, last: Estimate) -> Estimate:
     if best.field.kind == "linear" or search.first_order(best.field):
         return last
     kinds, folds = list(dict.fromkeys(seats(search, best)))[:4], best.estimates[:2]
-    jury, trial = [Fit(each, kind) for kind in kinds for each in kind.estimates[:2]], trial_runs(search)
-    paths = responses(search, [Fit(last, best), *jury], trial)
+    jury, trial = [each for kind in kinds for each in kind.estimates[:2]], trial_runs(search)
+    paths = responses(search, [last, *jury], trial)
     own, *others = np.sqrt(distances(paths[: 1 + len(folds)], middle(paths[1:]), trial).mean(axis=1))
     return folds[np.argmin(others)] if own > 2 * max(min(others), best.errors[:, 0].mean()) else last
 
 
 def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
-    record, rng, runs, (x, u) = best.record, search.rng, best.record.runs, search.points(best)
+    record, rng, runs, (x, u) = search.record, search.rng, search.record.runs, search.points(best)
     folds, field = best.estimates, best.field
     first_order, rk4 = search.first_order(field), replace(field, stages=4)
     # The weights can make up for the midpoint method at the log's own step, but not at an env's others.
@@ -55,7 +55,7 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
             return improve_wide(estimate, record, spans, min(lead.steps, 2000), RATE / 3, rng)
-        return regressed(search, field, record, spans)
+        return regressed(search, field, spans)
 
     def another() -> Estimate:
         fresh = replace(field, shown=field.shown & False).widened(field.width, 1 + len(field.deeper), rng)
@@ -74,5 +74,5 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         return [on_all(lead), *(another() for _ in range(count - 1))]
     if not is_pooled(search, best):
         refitted = [improve(each, record, runs, iterations // 2) for each in folds]
-        return [on_all(refitted[np.argmin(search.scores(best, refitted))])]
+        return [on_all(refitted[np.argmin(search.scores(refitted))])]
     return [pooled(search, best, improve(lead, record, runs, iterations // 2))]

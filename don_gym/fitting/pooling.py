@@ -6,6 +6,7 @@ Such fits agree on the log and stray in different directions off it, so together
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +19,18 @@ from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import retuned
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
-from don_gym.fitting.trials import MADE_UP_ROWS, Fit, distances, made_up, responses, trial_runs
+from don_gym.fitting.trials import MADE_UP_ROWS, distances, made_up, responses, trial_runs
 
 MOST_UNITS, WORK = 128, 5e9
 STRAY = 4.0
 """A fit has no say if its squared distance from the others' middle is so many times the usual one."""
+
+
+class Fit(NamedTuple):
+    """An estimate, and the ``kind`` of model that it is."""
+
+    estimate: Estimate
+    kind: Candidate
 
 
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
@@ -36,11 +44,11 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
         earlier = [fit for fit, own in committee if own is kind]
         if (fit := _another(search, kind, earlier, kinds.index(kind), lead.field)) is not None:
             committee, work = [*committee, Fit(fit, kind)], work + fit.work
-    scores = np.array([search.scores(kind, [fit])[0] for fit, kind in committee])
+    scores = np.array(search.scores([fit.estimate for fit in committee]))
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
     # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
     trial = trial_runs(search)
-    paths = responses(search, voters, trial)
+    paths = responses(search, [fit.estimate for fit in voters], trial)
     aim = middle(paths)
     gaps = distances(paths, aim, trial)
     # On a run where all the fits disagree, it says less that one of them does.
@@ -48,15 +56,16 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     gaps = np.mean(gaps / usual, axis=1)
     voters = [voters[i] for i in np.argsort(gaps) if gaps[i] <= STRAY * np.median(gaps)]
     # What the verdict says of the best model must hold for the one that is handed over.
-    starts = [fit for fit in voters if fit.kind.form == best.form] or committee[:1]
+    starts = [fit for fit, kind in voters if kind.form == best.form] or [lead]
+    fits = [fit.estimate for fit in voters]
     if hidden:
-        tries = [starts[0], *(_students(search, voters, starts) if len(voters) > 2 else ())]
+        tries = [starts[0], *(_students(search, fits, starts) if len(fits) > 2 else ())]
     else:
-        fields = [fit.estimate.field for fit in (starts[0], *(fit for fit in voters if fit is not starts[0]))]
+        fields = [fit.field for fit in (starts[0], *(fit for fit in fits if fit is not starts[0]))]
         counts = {len(fields), -(-3 * len(fields) // 4), -(-len(fields) // 2)}
-        tries = [Fit(lead.changed(mean_field(alike(fields[:count]))), best) for count in sorted(counts)]
+        tries = [lead.changed(mean_field(alike(fields[:count]))) for count in sorted(counts)]
     gaps = distances(responses(search, tries, trial), aim, trial)
-    return tries[np.mean(gaps / usual, axis=1).argmin()].estimate
+    return tries[np.mean(gaps / usual, axis=1).argmin()]
 
 
 def _another(
@@ -66,7 +75,7 @@ def _another(
 
     Weights make up for their integrator, so it gets one as fine as that of the field that it will join.
     """
-    record, folds = kind.record, len(kind.estimates)
+    record, folds = search.record, len(kind.estimates)
     if len(earlier) < folds:
         fit = kind.estimates[(first + len(earlier)) % folds]
         field = alike([fit.field, like])[0] if min(fit.field.stages, like.stages) > 1 else fit.field
@@ -84,7 +93,7 @@ def _another(
     return replace(fit, work=work)
 
 
-def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterator[Fit]:
+def _students(search: Search, committee: list[Estimate], starts: list[Estimate]) -> Iterator[Estimate]:
     """Networks that go on from the ``starts``, and are fitted to the committee's usual response.
 
     Hidden states mean something else in each fit, which rules out a mean of their fields. The response counts
@@ -94,10 +103,10 @@ def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterat
     made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = middle(
         responses(search, committee, made)
     )
-    both = made.followed_by(search.record).delayed(starts[0].kind.delays)
+    both = made.followed_by(search.record)
     # Real rows show how hidden states begin, but their noise may drown the rest.
     ways = (made.runs, USUAL), (both.runs, USUAL), (made.runs, LONG)
-    for (fit, kind), (rows, horizon) in zip(cycle(starts[:2]), ways):
+    for fit, (rows, horizon) in zip(cycle(starts[:2]), ways):
         assert fit.noise is not None
         student = replace(search.at_horizon(fit, horizon), caution=1.5)
         if fit.field.kind == "network":
@@ -105,7 +114,9 @@ def _students(search: Search, committee: list[Fit], starts: list[Fit]) -> Iterat
             student = aimed(student, both, made.runs, search.rng)
         affordable = WORK / 2 / (np.diff(rows).sum() * cost_per_row(student.field, both))
         student = improve(student, both, rows, search.budget(int(np.clip(affordable, 12, 24))), 0.003)
-        noise = retuned(student.field, kind.record, evenly(kind.record.runs, 3000), fit.noise, 3, fit.trust)
-        yield Fit(replace(student, noise=noise), kind)
+        noise = retuned(
+            student.field, search.record, evenly(search.record.runs, 3000), fit.noise, 3, fit.trust
+        )
+        yield replace(student, noise=noise)
         if (work := work + student.work) > WORK:
             break

@@ -11,7 +11,8 @@ from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, fields_of, scaling_of, state_units, weights_of
 from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.dead_time import delay_order, with_delay_lines
+from don_gym.fitting.selection.dead_time import timed
+from don_gym.fitting.selection.delay_lines import delay_order, with_delay_lines
 from don_gym.fitting.selection.hidden_states import standardised
 from don_gym.fitting.selection.nonlinear import choose
 from don_gym.fitting.selection.search import Candidate, Search
@@ -59,12 +60,13 @@ def fit_prepared(
             most = min(
                 MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25)
             )
-            best, pool, linear = choose(search, most, settings.members)
+            search, ladder = timed(search, most)
+            best, pool, linear = choose(search, ladder, most, settings.members)
             tried("training on all the rows")
             estimates, searched = final_estimates(search, best, settings.members), len(search.record.runs)
-        history = max(history, int(3 * best.delays.max(initial=0) / prepared.whole.step))
-        model = _surrogate(prepared, search, best, estimates, history)
-        held_out = judge(model, prepared, search, pool, linear, history)
+        history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
+        model, missed = _surrogate(prepared, search, best, estimates, history)
+        held_out = judge(model, prepared, search, pool, linear, history, missed)
     whole, data = prepared.logged, prepared.data
     recipe: dict[str, Any] = {
         "loss": "single steps" if search.single else "rollouts",
@@ -124,6 +126,7 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
     given = s.width, s.depth, s.iterations
     return Search(
         record,
+        np.zeros(record.inputs.shape[1]),
         folds,
         prepared.still,
         prepared.single,
@@ -181,7 +184,7 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
             estimates.append(
                 improve(Estimate(field), search.record, spans, search.budget(18), 0.03, settle=True)
             )
-    best = search.judged(estimates[:1], search.record, np.zeros(search.record.inputs.shape[1]))
+    best = search.judged(estimates[:1])
     if not is_wide(fields[0]) and search.iterations != 0:
         estimates = [improve(estimate, search.record, steps, search.budget(4)) for estimate in estimates]
     return search, best, estimates
@@ -189,30 +192,38 @@ def _continued(search: Search, fields: list[Field], known: int) -> tuple[Search,
 
 def _surrogate(
     prepared: Prepared, search: Search, best: Candidate, estimates: list[Estimate], history: int
-) -> Surrogate:
+) -> tuple[Surrogate, np.ndarray]:
+    """With the RMSE (p,) that its delay lines add."""
     units, p, record, noise = prepared.units, prepared.shape.states, search.record, estimates[0].estimator
     fields, states, encoder = alike([estimate.field for estimate in estimates]), None, {}
+    delays, missed = search.delays, np.zeros(p)
     if noise is None:
         likeliest = Noise(
             np.mean(best.errors[:, 0] ** 2, axis=0) / record.dt[record.dt > 0].mean(), np.zeros(p)
         )
     else:
-        if fields[0].stages == 1 and not best.delays.any():
+        if fields[0].stages == 1:
             x, rows = tracked(fields[0], record, evenly(record.runs, 2000), noise)
             fields = [with_any_step(each, record.step, x, record.inputs[rows]) for each in fields]
-        whole, field = prepared.whole.delayed(best.delays), fields[0]
+        whole, field = prepared.whole.delayed(delays), fields[0]
         most = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
-        likeliest = retuned(field, whole, evenly(whole.runs, most), noise._replace(horizon=0.0), 25)
+        likeliest = retuned(
+            field, whole, evenly(whole.after(search.unknown), most), noise._replace(horizon=0.0), 25
+        )
         # Hidden states keep the filter that they were scored with, at the log's own rate of rows.
         own = noise.horizon and len(field.scale) > p
         noise = noise._replace(sensor=noise.sensor * prepared.stride) if own else likeliest
-        if best.delays.any():
-            squares = best.errors[:, 0].mean(axis=0) ** 2
+        if delays.any():
+            squares = best.errors[:, 0].min(axis=0) ** 2
             error = np.sqrt(np.maximum(squares - 2 * likeliest.sensor, 0.15 * squares))
-            order = delay_order(best.estimates[0], record, best.delays, search.history, error)
-            fields = [with_delay_lines(field, best.delays, order) for field in fields]
+            order, missed = delay_order(search, replace(estimates[0], field=field), error)
+            fields, record = [with_delay_lines(field, delays, order)[0] for field in fields], search.logged
             extra = (0, len(fields[0].scale) - len(field.scale))
-            noise, likeliest = (n._replace(process=np.pad(n.process, extra)) for n in (noise, likeliest))
+            # What a line misses soon passes, and a filter must not take it for news of the hidden states.
+            noise, likeliest = (
+                n._replace(process=np.pad(n.process, extra), sensor=n.sensor + missed**2)
+                for n in (noise, likeliest)
+            )
         states, rows = tracked(fields[0], record, evenly(record.runs, 6000), noise)
         for i in (p + np.flatnonzero(~fields[0].moving[p:])).tolist():
             # Training leaves a constant in any unit, but filters and controllers take it to be about 1.
@@ -237,7 +248,7 @@ def _surrogate(
             "rows": np.array(history),
         }
     members, moving = [weights_of(field, a) for field in fields], fields[0].moving
-    return Surrogate(
+    model = Surrogate(
         a,
         scaling_of(fields[0], units, prepared.logged.filled.std(axis=0)),
         {name: np.stack([member[name] for member in members]) for name in members[0]},
@@ -248,3 +259,4 @@ def _surrogate(
         },
         **prepared.coverage(a, None if states is None else center + spread * states),
     )
+    return model, missed

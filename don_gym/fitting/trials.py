@@ -1,22 +1,13 @@
 """Made-up runs like a log's, on which fits to that log show where they part."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from don_gym.data.record import Record
-from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import states_at
 from don_gym.fitting.training.estimate import Estimate
 
 MADE_UP_ROWS = 6000
-
-
-class Fit(NamedTuple):
-    """An estimate, and the ``kind`` of model that it is."""
-
-    estimate: Estimate
-    kind: Candidate
 
 
 def trial_runs(search: Search) -> Record:
@@ -47,13 +38,12 @@ def made_up(search: Search, paces: float, rows: int) -> Record:
     return Record(np.vstack(list(outputs)), np.vstack(list(np.hstack([u[past], blend]))), dt.ravel())
 
 
-def responses(search: Search, fits: list[Fit], made: Record) -> np.ndarray:
+def responses(search: Search, fits: list[Estimate], made: Record) -> np.ndarray:
     """(fits, rows, p), the outputs from the end of each ``made`` up run's history on."""
     paths, windows = [], made.runs + np.array([search.history - 1, 0])
-    for fit, kind in fits:
-        record = made.delayed(kind.delays)
-        x = states_at(fit.field, fit.estimator, record, windows[:, 0], search.history)
-        paths.append(fit.field.simulate(record, windows, x)[:, : len(search.moving)])
+    for fit in fits:
+        x = states_at(fit.field, fit.estimator, made, windows[:, 0], search.history)
+        paths.append(fit.field.simulate(made, windows, x)[:, : len(search.moving)])
     return np.array(paths)
 
 

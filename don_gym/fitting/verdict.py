@@ -2,17 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from don_gym.data.record import rows_of
+from don_gym.data.record import rows_of, spans_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.dead_time import MOST_ORDER, line_errors
-from don_gym.fitting.selection.linear import linear_model, linear_orders, one_more_state
+from don_gym.fitting.selection.dead_time import timed
+from don_gym.fitting.selection.linear import linear_model, one_more_state
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors, states_at
@@ -33,9 +32,13 @@ def judge(
     best: Candidate,
     linear: Candidate | None,
     history: int,
+    missed: np.ndarray,
 ) -> dict[str, Any]:
-    """A model's ``held_out`` field. ``best`` holds its versions that did not see the held-out data."""
-    p, found = prepared.shape.states, [*prepared.found, *_structure(model, prepared, best)]
+    """A model's ``held_out`` field. ``best`` holds its versions that did not see the held-out data.
+
+    Those get their inputs late, so the RMSE (p,) by which its delay lines have ``missed`` is added.
+    """
+    p, found = prepared.shape.states, [*prepared.found, *_structure(model, prepared, best, search.delays)]
     spread, warnings = prepared.units.spread[:p], _divergence(model, prepared, history)
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
@@ -48,34 +51,25 @@ def judge(
     if prepared.shape.angles:  # the baseline gets no sines and cosines
         plain, still = replace(search.still.shape, angles=(), periods=()), search.still
         still = replace(empty_field(plain, prepared.units.moving, still.limits, 1.0, 1), scale=still.scale)
-        states, linear = len(linear.field.scale), linear_model(replace(search, still=still), linear.delays)
+        states, linear = len(linear.field.scale), linear_model(replace(search, still=still))
         while len(linear.field.scale) < states:
             linear = one_more_state(search, linear)
     # These errors are on the log's own rows, not on the averaged ones.
-    whole, kept = prepared.whole, prepared.whole.every(prepared.stride)
-    windows = [
-        np.column_stack([kept[fold.windows[:, 0]], kept[fold.windows[:, 1] - 1] + 1]) for fold in search.folds
-    ]
-    lines = model.hidden - best.hidden
-    order = lines // int(np.count_nonzero(best.delays)) if lines else MOST_ORDER
+    whole, kept = prepared.whole.delayed(search.delays), prepared.whole.every(prepared.stride)[search.kept]
+    windows = [spans_of(kept, fold.windows) for fold in search.folds]
 
     def free_runs(fold: int, still: bool, candidate: Candidate) -> np.ndarray:
-        record, estimate, part = whole.delayed(candidate.delays), candidate.estimates[fold], windows[fold]
+        estimate, part = candidate.estimates[fold], windows[fold]
         noise, field = estimate.estimator, held_state(search.still) if still else estimate.field
         noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
-        return field.simulate(record, part, states_at(field, noise, record, part[:, 0], history))[:, :p]
+        return field.simulate(whole, part, states_at(field, noise, whole, part[:, 0], history))[:, :p]
 
     def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
         squares = [
             run_errors(candidate.voted(partial(free_runs, fold, still)), whole, part)[0] ** 2
             for fold, part in enumerate(windows)
         ]
-        missed: Any = 0.0
-        if candidate.delays.any() and not still:
-            missed = next(
-                line_errors(candidate.estimates[0], search.record, candidate.delays, search.history, [order])
-            )
-        return spread * np.sqrt(np.mean(squares, axis=0) + missed**2)
+        return spread * np.sqrt(np.mean(squares, axis=0) + (0.0 if still else missed**2))
 
     error, hold, every = rmse(best), rmse(replace(best, voters=()), still=True), np.vstack(windows)
     rows, length = len(np.unique(rows_of(every + np.array([1, 0])))), np.mean(np.diff(every) - 1)
@@ -136,7 +130,7 @@ def _unexplained(model: Surrogate, search: Search, best: Candidate) -> list[str]
     ] * bool(names)
 
 
-def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[str]:
+def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np.ndarray) -> list[str]:
     field, names, given, found = best.field, model.state_names, prepared.shape, []
     if field.kind != "network":
         waves = ", with the angles' sines and cosines," * bool(given.periodic)
@@ -162,10 +156,8 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate) -> list[st
         )
     if hidden and not field.moving[-1]:
         found.append(f"{names[len(field.scale) - 1]} is a constant that differs from run to run.")
-    if best.delays.any():
-        found.append(
-            f"{_delays(prepared, best.delays)}, which {model.hidden - hidden} more hidden states carry."
-        )
+    if delays.any():
+        found.append(f"{_delays(prepared, delays)}, which {model.hidden - hidden} more hidden states carry.")
     if field.stages == field.terms == 1 and prepared.single and given.form == "increment":
         found.append(
             f"Every step took {model.max_step:.4g} s, so the model draws a straight line through "
@@ -192,15 +184,15 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
         work=[0.39 * WORK],  # leaves a large system one hidden state to try
         tried=[],
     )
-    own, noise = allowed.judged(best.estimates[:1], best.record, best.delays), best.estimates[0].noise
+    own, noise = allowed.judged(best.estimates[:1]), best.estimates[0].noise
     # Hidden states also stand in for a filter of noise, and that is no reason to ask for them.
     if noise and np.all(own.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon:
         return ""
     for hasty, lead in ((True, 0.1), (False, 0.3)):
-        rival = simplest(chain(*linear_orders(replace(allowed, work=[*allowed.work]), 2, hasty)))
-        if rival.score > own.score - lead:
+        late, ladder = timed(replace(allowed, work=[*allowed.work]), 2, hasty)
+        if (rival := simplest(ladder)).score > own.score - lead:
             return ""
-    cause = _delays(prepared, rival.delays) if rival.delays.any() else "part of the state is not measured"
+    cause = _delays(prepared, late.delays) if late.delays.any() else "part of the state is not measured"
     return (
         f"It seems that {cause}: a model with hidden states errs "
         f"{1 - np.exp(rival.score - own.score):.0%} less. Fit with --history auto."

@@ -243,18 +243,6 @@ def test_a_drive_whose_sensor_gives_only_the_size_of_its_speed():
     assert np.median([free_run_error(model, *log(9, 0)) for model in models]) < 0.18
 
 
-def test_the_held_out_error_is_that_of_the_model_with_its_delay_line():
-    """An output that follows its input within a row, three rows late: a line of states cannot do that."""
-
-    def log(seed):
-        u = np.random.default_rng(seed).uniform(-1, 1, (150, 1)).repeat(4, axis=0)
-        return np.arange(600.0), lfilter([0, 0, 0, 0, 0.7], [1, -0.3], u, axis=0), u
-
-    model = fit(steps(*log(0)), history=2, iterations=12, progress=False)
-    t, y, u = log(1)
-    assert model.held_out["rmse"][0] == pytest.approx(free_run_error(model, t, y, u)[0] * y.std(), rel=0.4)
-
-
 def test_a_law_with_a_kink_carries_on_beyond_the_log():
     """A check valve: dx/dt = u - 0.2·x - max(x, 0). Units that level off would lose its slope."""
     rng = np.random.default_rng(0)

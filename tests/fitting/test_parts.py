@@ -1,4 +1,4 @@
-"""Fields, their derivatives, filters and delay lines, each against something worked out another way."""
+"""Fields, their derivatives and filters, each against something worked out another way."""
 
 from dataclasses import replace
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from scipy.signal import lfilter
 
 from don_gym import Surrogate
 from don_gym.data.record import Record
@@ -14,9 +13,7 @@ from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.estimator import encode
 from don_gym.fitting.assembly import architecture_of, scaling_of, weights_of
 from don_gym.fitting.inspection import Units
-from don_gym.fitting.selection.dead_time import with_delay_lines
 from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
-from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
@@ -183,47 +180,6 @@ def test_the_filters_give_the_gaussian_posterior():
 def test_only_a_real_mode_can_be_the_slowest(a, rate):
     field = empty_field(Architecture(2, 1), np.ones(3, bool), no_limits(2), 1.0, 1)
     assert slowest_mode(replace(field, out=np.pad(a, ((0, 0), (0, 2)))))[0] == pytest.approx(rate)
-
-
-def test_a_delay_line_shifts_the_step_response():
-    late, t = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([0.8]), 6), np.arange(100) * 0.05
-    record = one_run(0 * t, 0.05, np.ones(100))
-    response = late.simulate(record, record.runs, np.zeros((1, 7)))[:, 0]
-    np.testing.assert_allclose(response, 1 - np.exp(-np.maximum(t - 0.8, 0)), atol=0.025)
-
-
-def test_a_long_delay_line_keeps_the_gain_and_the_phase_of_a_sine():
-    t = np.arange(400) * 0.05
-    late = with_delay_lines(linear_field([[-1]], [[1]], 0.05), np.array([2.0]), 12)
-    record = one_run(0 * t, 0.05, np.sin(3 * (t + 0.025)))
-    response = late.simulate(record, record.runs, np.zeros((1, 13)))[300:, 0]
-    np.testing.assert_allclose(response, np.imag(np.exp(3j * (t[300:] - 2)) / (1 + 3j)), atol=1e-3)
-
-
-def test_more_states_bring_a_delay_line_closer_also_before_a_saturation():
-    """dx/dt = tanh(2·u(t - 6)) - x / 5, in steps of 1, where it has a closed form."""
-    field = replace(linear_field([[-0.2]], [[0]], 1.0), gated=False).widened(1, 1, np.random.default_rng(0))
-    field = replace(field, first=np.array([[0], [2.0], [0]]), out=np.array([[-0.2, 0, 0, 1]]))
-    u = np.append(np.zeros(10), np.random.default_rng(0).uniform(-1, 1, 30).repeat(10))
-    exact = lfilter(
-        [0, 5 - 5 * np.exp(-0.2)], [1, -np.exp(-0.2)], np.tanh(2 * np.append(np.zeros(6), u[:-6]))
-    )
-    record, errors = one_run(exact, u=u), []
-    for order in (3, 6, 12):
-        late = with_delay_lines(field, np.array([6.0]), order)
-        errors.append(np.std(late.simulate(record, record.runs, np.zeros((1, 1 + order)))[:, 0] - exact))
-    assert errors[2] < 0.7 * errors[1] < 0.5 * errors[0] and errors[2] < 0.02 * exact.std()
-
-
-def test_dead_times_are_found_in_a_short_log_of_many_signals():
-    rng = np.random.default_rng(1)
-    u, x = rng.uniform(-1, 1, (44, 3)).repeat(5, axis=0), np.zeros((220, 4))
-    gains = 0.1 + 0.1 * rng.random((3, 4))
-    for k in range(5, 219):
-        x[k + 1] = 0.93 * x[k] + u[k - np.array([2, 5, 0]), [0, 1, 2]] @ gains
-    record = one_run(rng.normal(x, 0.01), 0.1, u)
-    delays, sure = dead_times(record, np.ones(4, bool))
-    assert delays == pytest.approx([0.2, 0.5, 0]) and sure.tolist() == [True, True, False]
 
 
 def test_a_log_shows_a_rate_that_its_field_has_missed():

@@ -1,4 +1,4 @@
-"""How models are told apart: by poles, by dead times, and by runs that are long or under other inputs."""
+"""How models are told apart: by poles, and by runs that are long or under other inputs."""
 
 from dataclasses import replace
 
@@ -11,8 +11,7 @@ from don_gym import Transitions, fit
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.ensembles import steadiest
-from don_gym.fitting.selection.linear import linear_orders
-from don_gym.fitting.selection.regression import dead_times, poles
+from don_gym.fitting.selection.regression import poles
 from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import log_folds, long_runs
 from don_gym.fitting.training.estimate import Estimate
@@ -39,7 +38,9 @@ def lag(u, rate):
 def search_of(record):
     still = empty_field(Architecture(1, 1), np.ones(2, bool), np.array([[-np.inf], [np.inf]]), STEP, 1)
     given, rng = (None, None, None), np.random.default_rng(0)
-    return Search(record, log_folds(record, 2, 1), still, False, 1, np.zeros(2), *given, rng, len, [], [])
+    return Search(
+        record, np.zeros(1), log_folds(record, 2, 1), still, False, 1, np.zeros(2), *given, rng, len, [], []
+    )
 
 
 def lag_model(search, rate):
@@ -50,23 +51,6 @@ def test_poles_are_the_roots_of_the_filter():
     roots, u = [-0.4, 0.7 - 0.5j, 0.7 + 0.5j], held(400, 1)
     found = poles(log(lfilter([0, 1], np.poly(roots), u), u), 3)
     np.testing.assert_allclose(np.sort_complex(found), roots, atol=1e-5)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_dead_time_is_certain_and_a_slow_start_is_not(seed):
-    u, noise = held(1000, seed=seed), np.random.default_rng(seed).normal(0, 0.01, 1000)
-    delays, sure = dead_times(log(lag(np.append([0] * 4, u[:-4]), 1) + noise, u), np.ones(1, bool))
-    assert delays == pytest.approx([4 * STEP]) and sure.all()
-    delays, sure = dead_times(log(lag(lag(lag(lag(u, 1), 1), 1), 1) + noise, u), np.ones(1, bool))
-    assert delays > 0 and not sure.any()
-
-
-def test_a_certain_dead_time_stands_though_linear_models_gain_little_from_it():
-    u, x = held(400, 2), np.zeros(400)
-    for k in range(6, 399):
-        x[k + 1] = x[k] + STEP * (0.8 * np.sin(3 * x[k]) - 0.3 * x[k] + 0.2 * u[k - 6] + 0.6 * np.sin(k / 9))
-    ladders = linear_orders(replace(search_of(log(x, u)), history=20), 3)
-    assert ladders[0][0].delays == pytest.approx([6 * STEP])
 
 
 def test_long_runs_need_a_long_log_of_a_stable_system():
@@ -85,9 +69,7 @@ def test_long_runs_need_a_long_log_of_a_stable_system():
 def test_a_model_that_drifts_off_loses_to_one_that_errs_more_at_first():
     disturbed = lag(held(2000), 0.15)
     search = search_of(log(disturbed, np.zeros(2000)))
-    growing, settling = (
-        search.judged([lag_model(search, rate)] * 2, search.record, np.zeros(1)) for rate in (-0.03, 1.0)
-    )
+    growing, settling = (search.judged([lag_model(search, rate)] * 2) for rate in (-0.03, 1.0))
     assert growing.error < settling.error and settling.score < growing.score
     # The right model of an unstable system drifts too, and must still beat one that is twice as far off.
     assert growing.score == pytest.approx(np.log(2 * growing.error), abs=0.01)
@@ -105,9 +87,9 @@ def test_a_last_fit_that_runs_away_under_other_inputs_gives_way_to_a_fold():
             replace(field, out=np.array([[-rate, 1, push, push]]), first=first, gate=np.eye(3)[:, 2:])
         )
 
-    best = search.judged([network(0.98), network(1.03)], search.record, np.zeros(1))
+    best = search.judged([network(0.98), network(1.03)])
     right, runaway = network(1), network(1, push=2)
-    assert search.scores(best, [runaway])[0] < best.score
+    assert search.scores([runaway])[0] < best.score
     assert steadiest(search, best, right) is right
     assert steadiest(search, best, runaway) in best.estimates
 

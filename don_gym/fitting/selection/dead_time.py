@@ -1,72 +1,134 @@
-"""Dead time as hidden states, so that a model fitted to shifted inputs takes the real ones at any step."""
+"""Which inputs act late, and by how much. The rest of a search sees them as they act."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from don_gym.data.record import Record
-from don_gym.fitting.preparation import MOST_STATES
-from don_gym.fitting.selection.hidden_states import with_states
-from don_gym.fitting.selection.validation import states_at, windows_in
-from don_gym.fitting.training.estimate import Estimate
-from don_gym.fitting.training.field import Field
+from don_gym.fitting.selection.delay_lines import MOST_ORDER, line_errors
+from don_gym.fitting.selection.growth import room_in, scout
+from don_gym.fitting.selection.linear import (
+    fitted,
+    is_large,
+    linear_model,
+    linear_orders,
+    one_more_state,
+    or_whole_steps,
+)
+from don_gym.fitting.selection.regression import dead_times
+from don_gym.fitting.selection.search import MARGIN, NEAR, Candidate, Search, better, simplest
 
-MOST_ORDER = 12
+EVIDENCE, STATE_WORTH = 0.01, 0.04
+"""The misfit that a doubtful dead time must save, and that for which a hidden state stands beside it."""
+ABRUPT = 0.015
+"""The error of a delay line, in spreads, that shows an output to follow its input within a row or so."""
+Timed = tuple[Search, list[Candidate]]
+Trials = Callable[[np.ndarray], Search]
 
 
-def _pade(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A, b and c of the strictly proper Padé approximation of a unit delay.
+def timed(search: Search, most: int, hasty: bool = False) -> Timed:
+    """The search with the dead times that pay, and its linear models of up to ``most`` hidden states.
 
-    Its states are the Legendre coefficients of the input over that time (Voelker et al., 2019).
+    If ``hasty``, and for a large system, the first guess is the only one.
     """
-    k = np.arange(order)
-    size, sign = np.sqrt(2 * k + 1), (-1.0) ** k
-    return -np.outer(size, size) * np.where(k[:, None] < k, 1, np.outer(sign, sign)), size * sign, size
-
-
-def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> Field:
-    """A field that was fitted to delayed inputs, with ``order`` more hidden states to delay each itself."""
-    late, (a, b, c), f = np.flatnonzero(delays), _pade(order), len(field.shown)
-    extra, at = order * len(late), field.shape.features - field.shape.inputs
-    rates, reading = np.zeros((extra, f + extra)), np.insert(np.eye(f), [at] * extra, 0.0, axis=0)
-    for j, i in enumerate(late):
-        line = np.arange(j * order, (j + 1) * order)
-        reading[:, at + i], reading[at + line, at + i] = 0.0, c
-        rates[line[:, None], at + line], rates[line, at + extra + i] = a / delays[i], b / delays[i]
-    # The matrix is far from normal. Steps that only suit its eigenvalues would feed the network wild stages.
-    longest = field.longest / np.ceil(field.longest * np.linalg.norm(a, 2) / delays[late].min() / 2)
-    return replace(with_states(field, rates, reading), stages=4, longest=longest)
-
-
-def line_errors(
-    estimate: Estimate, log: Record, delays: np.ndarray, history: int, orders: Sequence[int], runs: int = 25
-) -> Iterator[np.ndarray]:
-    """(p,) for each of the ``orders``: the RMSE by which its delay lines miss a field's exact dead times.
-
-    It is large for an output that follows an input at once, or that bends it first. It comes from about
-    so many free ``runs``.
-    """
-    # From all over the log, since it is the quickest inputs that call for states.
-    windows, field, late = windows_in(log, log.runs, history), estimate.field, np.flatnonzero(delays)
-    windows, p = windows[:: 1 + len(windows) // runs], log.outputs.shape[1]
-    record, x = (
-        log.pick(windows),
-        states_at(field, estimate.estimator, log.delayed(delays), windows[:, 0], history),
+    plain, hasty = linear_model(search), hasty or is_large(search)
+    guess, sure = dead_times(search.logged, search.moving) if most else (search.delays, search.delays > 0)
+    if sure.any():  # Dead times tend to have one cause, so doubtful ones count if they are no longer.
+        guess = guess * (guess <= 1.3 * guess[sure].max())
+    ceiling = (1.2 * guess + search.record.step) * (guess > 0)
+    if not guess.any():
+        return search, linear_orders(search, plain, most)
+    if sure.any() or hasty:
+        first = _first(late := search.late(guess, guess.max()))
+        if better(plain, first, -NEAR if sure.any() else MARGIN / 2 * (1 + np.count_nonzero(guess))) is plain:
+            late, first = search, plain
+        ladder = linear_orders(late, first, most)
+    else:
+        late, ladder = _weighed(search, linear_orders(search, plain, most), guess, ceiling, most)
+    if hasty or not late.delays.any():
+        return late, ladder
+    delays = _refined(
+        _trials(search, ceiling), late.delays, simplest(ladder, NEAR / 3), guess * sure, ceiling
     )
-    exact = field.simulate(record.delayed(delays), record.runs, x)[:, :p]
-    for order in np.minimum(orders, max(1, (MOST_STATES - x.shape[1]) // len(late))).tolist():
-        resting = np.kron(record.inputs[record.runs[:, 0]][:, late], np.eye(order)[0])
-        lined = with_delay_lines(field, delays, order).simulate(record, record.runs, np.c_[x, resting])
-        yield np.sqrt(np.mean((lined[:, :p] - exact) ** 2, axis=0))
+    return (late, ladder) if np.array_equal(delays, late.delays) else _anew(search, delays, most)
 
 
-def delay_order(estimate: Estimate, log: Record, delays: np.ndarray, history: int, own: np.ndarray) -> int:
-    """The fewest states for each dead time whose error is small beside the model's ``own`` RMSE (p,)."""
-    moving, shares = estimate.field.moving[: len(own)], []
-    for errors in line_errors(estimate, log, delays, history, range(1, MOST_ORDER + 1)):
-        shares.append(np.mean((errors / (own + 1e-12))[moving]))
-        if shares[-1] < 0.3:
-            break
-    # What a model errs by adds to this, and each further state has its price.
-    return int(np.argmin(np.log(np.hypot(1, shares)) + 0.02 * np.arange(len(shares)))) + 1
+def _trials(search: Search, ceiling: np.ndarray) -> Trials:
+    """Searches of one fold, on the same rows for all dead times up to the ``ceiling`` (m,)."""
+    return partial(replace(search, folds=search.folds[:1], work=[]).late, unknown=ceiling.max())
+
+
+def _anew(search: Search, delays: np.ndarray, most: int) -> Timed:
+    late = replace(search, work=[]).late(delays, delays.max())
+    return late, linear_orders(late, _first(late), most)
+
+
+def _first(search: Search) -> Candidate:
+    """A linear model. Only one of whole steps can have a line that hands on the jumps of an input."""
+    found = linear_model(search)
+    if found.field.stages > 1 and search.delays.any():
+        missed = next(line_errors(search, found.estimates[0], [MOST_ORDER]))
+        return or_whole_steps(search, found, -NEAR) if missed.max() > ABRUPT else found
+    return found
+
+
+def _weighed(
+    search: Search, prompt: list[Candidate], guess: np.ndarray, ceiling: np.ndarray, most: int
+) -> Timed:
+    """Doubtful dead times against the hidden states of the ``prompt`` models, which can mimic them.
+
+    Both the ``guess`` and a model without hidden states may take a slow start for dead time.
+    """
+    trial, step, hidden = (
+        _trials(search, ceiling),
+        search.record.step,
+        int(np.clip(simplest(prompt).hidden, 1, 3)),
+    )
+    rows = np.unique(np.round(np.linspace(0, int(ceiling.max() / step), 12)))
+    levels = np.minimum(rows[:, None], np.floor(ceiling / step + 1e-6))
+    level = min(levels, key=lambda each: _misfit(trial(step * each), 0))
+    tries = step * np.unique([0 * level, np.round(guess / step), level, np.round(level / 2)], axis=0)
+    delays = min(tries, key=lambda each: _misfit(trial(each), hidden) + EVIDENCE * each.any())
+    if not delays.any():
+        return search, prompt
+    late, ladder = _anew(search, delays, most)
+    # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
+    early, later = (min(c.score + NEAR / 3 * c.hidden for c in each) for each in (prompt, ladder))
+    return (late, ladder) if later < early - MARGIN else (search, prompt)
+
+
+def _misfit(search: Search, hidden: int) -> float:
+    """The least of a linear model, when each of up to so many ``hidden`` states adds to it."""
+    ladder = [linear_model(search)]
+    while len(ladder) <= hidden and (len(ladder) < 2 or search.may_go_on(0.2)):
+        ladder.append(one_more_state(search, ladder[-1]))
+    return min(fitted(search, each.estimates[0], 0)[0] + STATE_WORTH * each.hidden for each in ladder)
+
+
+def _refined(
+    trial: Trials, delays: np.ndarray, linear: Candidate, least: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """The dead times (m,), within bounds near these, under which a model errs least."""
+    search, start = trial(delays), replace(linear, estimates=linear.estimates[:1])
+    step = search.record.step
+    # What a linear model cannot explain blurs its dead times.
+    if room_in(search, start.field) >= 8:
+        start = better(start, scout(search, start, 8), -NEAR)
+    best, estimate = fitted(search, start.estimates[0], 0)
+    for i in np.flatnonzero(delays)[:4]:
+        move = step / 2 if least[i] else max(step, delays[i] / 5)
+        for _ in range(7):
+            for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.2) else ():
+                moved = np.clip(delays + sign * move * (np.arange(len(delays)) == i), least, most)
+                if moved[i] == delays[i]:
+                    continue
+                if (found := fitted(trial(moved), estimate, 0))[0] < best - 5e-3:
+                    # The gain may be from the further training alone.
+                    best, estimate = fitted(trial(delays), estimate, 0)
+                if found[0] < best - 5e-3:
+                    (best, estimate), delays = found, moved
+                    break
+            else:
+                move /= 2
+    return np.where(delays > 0.3 * step, delays, 0.0)

@@ -9,11 +9,12 @@ from don_gym.fitting.training.field import Field
 
 
 def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
-    """With more hidden states, whose ``rates`` (k, f + k) are linear in the new features.
+    """With k more hidden states, whose ``rates`` (k·terms, f + k) are linear in the new features.
 
     ``reading`` (f + k, f) gives the old features as sums of the new ones.
     """
-    (k, _), f, at = rates.shape, len(field.shown), field.shape.features - field.shape.inputs
+    f, at = len(field.shown), field.shape.features - field.shape.inputs
+    k = len(reading) - f
     out = np.vstack(
         [
             np.hstack([field.out[:, :f] @ reading.T, field.out[:, f:]]),

@@ -80,14 +80,14 @@ def _lags(search: Search) -> int:
 def _of_order(search: Search, spaces: list[Subspace], hidden: int) -> Candidate:
     hidden = min(hidden, *(space.states.shape[2] - len(search.moving) for space in spaces))
     estimates = [_realised(search, space, hidden) for space in spaces]
-    return search.judged(estimates, search.record, np.zeros(search.record.inputs.shape[1]))
+    return search.judged(estimates)
 
 
 def _realised(search: Search, space: Subspace, hidden: int) -> Estimate:
     record, still, p, f = search.record, search.still, len(search.moving), len(search.still.shown)
     still = replace(still, longest=search.longest)
     field = with_states(still, np.zeros((hidden, f + hidden)), np.insert(np.eye(f), [p] * hidden, 0, axis=0))
-    estimate = regressed(search, field, record, space)
+    estimate = regressed(search, field, space)
     variance = np.mean(space.surprise**2, axis=0) + 1e-12
     noise = Noise(np.append(variance, np.full(hidden, variance.mean())) / record.step, variance / 2)
     spans = evenly(search.folds[0].train, int(np.clip(2e7 / (p + hidden) ** 3, 400, 2000)))

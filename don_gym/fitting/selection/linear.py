@@ -1,10 +1,10 @@
-"""The linear models that every search starts from: one for each order, with and without dead time."""
+"""The linear models that every search starts from: one for each order."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from don_gym.data.record import Record, evenly, rows_of
+from don_gym.data.record import evenly, rows_of
 from don_gym.fitting.selection.hidden_states import slowest_mode, whitened, with_constant, with_lag
 from don_gym.fitting.selection.regression import least_squares, poles
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
@@ -16,9 +16,9 @@ from don_gym.fitting.training.problem import Noise, tracked
 from don_gym.fitting.training.step_size import quickest_decay
 
 
-def regressed(search: Search, field: Field, record: Record, steps: np.ndarray | Subspace) -> Estimate:
+def regressed(search: Search, field: Field, steps: np.ndarray | Subspace) -> Estimate:
     """The least-squares linear field on single ``steps``: those in some spans, or those of a subspace."""
-    p, n = len(search.moving), len(field.scale)
+    record, p, n = search.record, len(search.moving), len(field.scale)
     if n > p and not isinstance(steps, Subspace):
         steps = subspace(record, steps, most_lags(record, steps), 1e-4)
     if isinstance(steps, Subspace):
@@ -38,25 +38,31 @@ def regressed(search: Search, field: Field, record: Record, steps: np.ndarray | 
     return Estimate(field) if search.single else Estimate(field, noise, caution=0.6)
 
 
-def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
-    """Without hidden states, and with these dead times (m,)."""
-    still, shape, steps = search.still, search.still.shape, search.record.dt[search.record.dt > 0]
-    delays = np.zeros(search.record.inputs.shape[1]) if delays is None else delays
-    record, even, longest = search.record.delayed(delays), np.ptp(steps) < 1e-6 * steps.max(), search.longest
+def _regression(search: Search, field: Field) -> Candidate:
+    return search.judged([regressed(search, field, fold.train) for fold in search.folds])
 
-    def first(field: Field) -> Candidate:
-        return search.judged(
-            [regressed(search, field, record, f.train) for f in search.folds], record, delays
-        )
 
-    staged = replace(still, longest=longest, stages=4 if search.single or longest > 0.1 else 2)
+def _whole_steps(search: Search) -> Candidate:
+    steps = search.record.dt[search.record.dt > 0]
+    even = np.ptp(steps) < 1e-6 * steps.max()
     # With more terms than the data have lengths of step, the series would be free to swing between those.
     lengths = 1 if even or not search.single else len(np.unique(np.round(20 * steps / np.ptp(steps))))
-    terms = min(lengths, 5 if len(steps) > 200 else 3)
-    direct = replace(still, longest=longest, out=still.out.repeat(terms, axis=0))
+    out = search.still.out.repeat(min(lengths, 5 if len(steps) > 200 else 3), axis=0)
+    return _regression(search, replace(search.still, longest=search.longest, out=out))
+
+
+def or_whole_steps(search: Search, found: Candidate, margin: float) -> Candidate:
+    """A linear model of whole steps in place of a vector field, if it wins by the ``margin``."""
+    return better(found, search.begun(_whole_steps(search), lambda e: e, 6), margin)
+
+
+def linear_model(search: Search) -> Candidate:
+    """Without hidden states."""
+    shape, record, longest = search.still.shape, search.record, search.longest
+    staged = replace(search.still, longest=longest, stages=4 if search.single or longest > 0.1 else 2)
     if shape.sensors > 1 or shape.form == "paper" or search.first_order(staged):
-        return first(direct)
-    found = search.begun(first(staged), lambda e: e, 24)
+        return _whole_steps(search)
+    found = search.begun(_regression(search, staged), lambda e: e, 24)
     # A step that is long against the system's quickest motion may follow no vector field at all. Nor can a
     # Runge-Kutta step damp a mode that dies within it, which the pace takes for noise.
     coarse = record.step > 0.2 and found.error > 0.1
@@ -64,80 +70,48 @@ def linear_model(search: Search, delays: np.ndarray | None = None) -> Candidate:
     if (coarse or stiff) and search.budget(24) == 24:
         # A network would be held back by such a mode more than a linear model shows, so a draw will do.
         draw = stiff and quickest_decay(found.field) * record.step > 1.2
-        return better(found, search.begun(first(direct), lambda e: e, 6), -0.05 if draw else 0.1)
+        return or_whole_steps(search, found, -0.05 if draw else 0.1)
     return found
 
 
-def _fitted(search: Search, estimate: Estimate, record: Record, *horizons: float) -> tuple[float, Estimate]:
+def fitted(search: Search, estimate: Estimate, horizon: float) -> tuple[float, Estimate]:
     """On rows from all over the log, with the logarithm of the error that is left."""
-    spans = evenly(record.runs, 2000)
-    for horizon in horizons:
-        estimate = improve(search.at_horizon(estimate, horizon), record, spans, search.budget(13), 0.02)
-        search.work.append(estimate.work)
+    spans = evenly(search.record.runs, 2000)
+    estimate = improve(search.at_horizon(estimate, horizon), search.record, spans, search.budget(13), 0.02)
+    search.work.append(estimate.work)
     return search.misfit(estimate), estimate
 
 
 def one_more_state(search: Search, last: Candidate) -> Candidate:
     """The best of three starts: a subspace's states, and the last model's with a slow or a quick lag."""
-    old, record = last.estimates[0], last.record
+    old, record = last.estimates[0], search.record
     assert old.noise is not None
     fields = [with_lag(old.field, min(rate, 1 / record.step), search.rng) for rate in (0.5, 3.0)]
     noise = old.noise._replace(process=np.append(old.noise.process, old.noise.process[-1]))
     starts = [replace(old.changed(field), noise=noise) for field in fields]
-    starts.append(replace(regressed(search, fields[0], record, record.runs), noise=noise))
-    best = min((_fitted(search, start, record, SHORT) for start in starts), key=lambda pair: pair[0])[1]
+    starts.append(replace(regressed(search, fields[0], record.runs), noise=noise))
+    best = min((fitted(search, start, SHORT) for start in starts), key=lambda pair: pair[0])[1]
     horizon = old.noise.horizon
     found = replace(last, estimates=[best] * len(search.folds))
     white = whitened(best.field, search.points(found)[0], len(search.moving))
     return search.trained(found, lambda e: search.at_horizon(e.changed(white), horizon), 12)
 
 
-def linear_orders(search: Search, most: int, hasty: bool = False) -> list[list[Candidate]]:
-    """A model for each number of hidden states that may pay; and the same with dead time, if that may.
-
-    The first guess at the dead times stands if it is certain, if ``hasty``, and for a large system.
-    """
-    large = search.still.free.sum() > 80
-
-    def ladder(first: Candidate) -> list[Candidate]:
-        # Rates that are tied save weights, but a rough model of single steps would tie the wrong ones.
-        tied = large and not (search.single and first.error > 0.15)
-        found = [simplified(search, first, rates_only=True) if tied else first]
-        while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
-            costly = (len(found) > 2 or large) and not search.may_go_on(0.2)
-            if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
-                break
-            found.append(one_more_state(search, found[-1]))
-        return found
-
-    plain = linear_model(search)
-    delays, sure = search.dead_times if most else (np.zeros(0), np.zeros(0, bool))
-    if sure.any():
-        # Dead times tend to have one cause, so doubtful ones count if they are no longer.
-        late = ladder(linear_model(search, delays * (delays <= 1.3 * delays[sure].max())))
-        if large or hasty:
-            return [late]
-        prompt = ladder(plain)
-        return [late] if simplest(prompt).score > simplest(late).score + 5 * MARGIN else [late, prompt]
-    if (large or hasty) and delays.any():
-        return [ladder(simplest([plain, linear_model(search, delays)], MARGIN / 2))]
-    prompt = ladder(plain)
-    if not delays.any() or not (delays := _likeliest_delays(search, delays, prompt[:2][-1])).any():
-        return [prompt]
-    late = ladder(linear_model(search, delays))
-    lead = simplest(prompt).score - simplest(late).score
-    lead += MARGIN * (
-        prompt.index(simplest(prompt)) - late.index(simplest(late)) - np.count_nonzero(delays) + 1
-    )
-    return [late] if lead > 5 * MARGIN else [prompt, late] if lead > 0 else [prompt]
+def is_large(search: Search) -> bool:
+    return bool(search.still.free.sum() > 80)
 
 
-def _likeliest_delays(search: Search, guess: np.ndarray, prompt: Candidate) -> np.ndarray:
-    """A ``guess`` may take a slow start for dead time. None is left if a ``prompt`` model fits as well."""
-    one = replace(search, folds=search.folds[:1], tried=[])
-    tries = [one_more_state(one, linear_model(one, share * guess)) for share in (1, 0.7, 0.4)]
-    without, *misfits = (_fitted(search, c.estimates[0], c.record, 0)[0] for c in (prompt, *tries))
-    return 0 * guess if min(misfits) > without - 0.005 else refined_delays(search, tries[np.argmin(misfits)])
+def linear_orders(search: Search, first: Candidate, most: int) -> list[Candidate]:
+    """From the ``first``, a model for each number of hidden states that may pay."""
+    # Rates that are tied save weights, but a rough model of single steps would tie the wrong ones.
+    tied = is_large(search) and not (search.single and first.error > 0.15)
+    found = [simplified(search, first, rates_only=True) if tied else first]
+    while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
+        costly = (len(found) > 2 or is_large(search)) and not search.may_go_on(0.2)
+        if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
+            break
+        found.append(one_more_state(search, found[-1]))
+    return found
 
 
 def without_creep(search: Search, best: Candidate) -> Candidate:
@@ -146,7 +120,7 @@ def without_creep(search: Search, best: Candidate) -> Candidate:
     Such a mode stands for what differs between runs, such as a room's temperature. The log says nothing of
     where it leads, so it may well grow, or reverse an input's effect in the end.
     """
-    field, record, p = best.field, best.record, len(search.moving)
+    field, record, p = best.field, search.record, len(search.moving)
     if field.kind != "linear" or field.stages == 1 or not p < len(field.shape.plain) == len(field.scale):
         return best
     longest = np.max(record.clock[record.runs[:, 1] - 1] - record.clock[record.runs[:, 0]])
@@ -160,26 +134,3 @@ def without_creep(search: Search, best: Candidate) -> Candidate:
         return estimate.changed(with_constant(estimate.field, states, p))
 
     return better(best, search.trained(best, frozen, 24), -4 * MARGIN)
-
-
-def refined_delays(search: Search, candidate: Candidate) -> np.ndarray:
-    """The dead times near a candidate's own under which it errs least. A certain one can only grow."""
-    step, delays, (guess, sure) = search.record.step, candidate.delays, search.dead_times
-    least, most = guess * sure, np.where(sure, 1.2 * guess + step, np.inf)
-    best, estimate = _fitted(search, candidate.estimates[0], candidate.record, 0)
-    for i in np.flatnonzero(delays)[:4]:
-        move = step / 2 if sure[i] else max(step, delays[i] / 5)
-        for _ in range(7):
-            for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.4) else ():
-                trial = np.clip(delays + sign * move * (np.arange(len(delays)) == i), least, most)
-                if trial[i] == delays[i]:
-                    continue
-                if (found := _fitted(search, estimate, search.record.delayed(trial), 0))[0] < best - 5e-3:
-                    # The gain may be from the further training alone.
-                    best, estimate = _fitted(search, estimate, search.record.delayed(delays), 0)
-                if found[0] < best - 5e-3:
-                    (best, estimate), delays = found, trial
-                    break
-            else:
-                move /= 2
-    return np.where(delays > 0.3 * step, delays, 0.0)

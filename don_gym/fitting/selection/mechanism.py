@@ -78,7 +78,7 @@ def mechanism(search: Search, linear: Candidate) -> Candidate | None:
     for width in (min(10, room_in(search, student)), min(12 * len(joints.pairs), room_in(search, student))):
         student = _trained(search, student.widened(width, 1, search.rng), x, u, rates)
         estimates = [taught(each, fold.train) for each, fold in zip(teachers, search.folds, strict=True)]
-        found = search.judged(estimates, search.record, np.zeros(log.inputs.shape[1]))
+        found = search.judged(estimates)
         if found.score > linear.score + NEAR:
             return None
     return replace(found, on_all_rows=on_all_rows)

@@ -130,7 +130,7 @@ def _straightened(search: Search, best: Candidate, usual: float) -> Candidate:
     """A linear model of a network's structure. The nearest one may score far worse than is ``usual``."""
     x, u = search.points(best)
     nearest = [each.changed(each.field.straightened(x, u)) for each in best.estimates]
-    found = search.judged(nearest, best.record, best.delays)
+    found = search.judged(nearest)
     return found if found.score < usual + NEAR else search.trained(found, iterations=18)
 
 

@@ -1,7 +1,6 @@
 """Chooses between the best linear model, a quadratic one and a network, by their held-out errors."""
 
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in, scout
 from don_gym.fitting.selection.high_order import high_order
-from don_gym.fitting.selection.linear import linear_orders, without_creep
+from don_gym.fitting.selection.linear import without_creep
 from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.search import (
@@ -35,14 +34,15 @@ class Choice(NamedTuple):
     linear: Candidate
 
 
-def choose(search: Search, most_hidden: int, members: int) -> Choice:
-    ladders = linear_orders(search, most_hidden)
-    start = linear = simplest(chain(*ladders))
+def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: int) -> Choice:
+    """From a ``ladder`` of linear models, one for each number of hidden states."""
+    ladders, start = [ladder], simplest(ladder)
+    linear = start
     if search.single or search.width or search.depth or search.iterations == 0 or linear.error < EXACT:
         return _from_linear(search, ladders, linear, members)
     high = high_order(search) if most_hidden else None
     # A linear model pays far less for a state than a network does.
-    linear = better(start, simplest(chain(*ladders, [high] if high else []), STATE_COST / 4))
+    linear = better(start, simplest([*ladder, high or start], STATE_COST / 4))
     # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
     if linear.score < start.score - 2 * NEAR:
         ladders, start = [[linear]], linear

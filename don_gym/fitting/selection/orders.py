@@ -1,14 +1,11 @@
-"""How many hidden states and what dead times a network needs, by a first one from each linear start."""
+"""How many hidden states a network needs, by a first one from each linear start."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import pairwise
-
-import numpy as np
 
 from don_gym.fitting.selection.growth import PLAIN, Style, room_in, scout
 from don_gym.fitting.selection.high_order import of_orders
-from don_gym.fitting.selection.linear import one_more_state, refined_delays
+from don_gym.fitting.selection.linear import one_more_state
 from don_gym.fitting.selection.search import MARGIN, ROUGH, STATE_COST, Candidate, Search, better, simplest
 
 
@@ -21,23 +18,14 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
         standing = {better(linear, tried[linear], 0): linear for linear in orders if linear in tried}
         return standing[simplest(standing, margin)]
 
-    def attempt(linear: Candidate, delays: np.ndarray, refine: bool) -> np.ndarray:
-        found = scout(search, _late(search, linear, delays), width)
-        # What a linear model cannot explain blurs its dead times.
-        finer = refined_delays(search, found) if delays.any() and refine else delays
-        if not np.array_equal(finer, delays):
-            found = search.trained(_late(search, found, finer), iterations=18)
-        tried[linear] = found
-        return finer
-
     for ladder in ladders:
         first = ladder.index(simplest(ladder, 3 * MARGIN))
-        delays = attempt(ladder[first], ladder[0].delays, first > 0)
+        tried[ladder[first]] = scout(search, ladder[first], width)
         for way, margin in ((ladder[first:], 0.0), (ladder[first::-1], STATE_COST)):
             for before, linear in pairwise(way):
                 if before is not leader(ladder, margin) or not search.may_go_on(0.5):
                     break
-                delays = attempt(linear, delays, linear is not ladder[0])
+                tried[linear] = scout(search, linear, width)
     for linear in _other_starts(search, ladders[0], tried[leader(tried)]):
         for style in Style(kinked=0.5), PLAIN:
             if search.may_go_on(0.5) and room_in(search, linear.field) >= width:
@@ -46,7 +34,7 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
             if tried[leader(tried)].error < ROUGH or linear.hidden < 2:
                 break
     linear = leader(tried)
-    return _late(search, linear, tried[linear].delays), tried[linear]
+    return linear, tried[linear]
 
 
 def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> Iterator[Candidate]:
@@ -67,8 +55,4 @@ def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> I
         )
         orders = sorted({*orders, ample.hidden})
         yield ample
-    yield from of_orders(search, orders * (not best.delays.any()))
-
-
-def _late(search: Search, candidate: Candidate, delays: np.ndarray) -> Candidate:
-    return replace(candidate, record=search.record.delayed(delays), delays=delays)
+    yield from of_orders(search, orders)

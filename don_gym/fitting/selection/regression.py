@@ -76,5 +76,5 @@ def dead_times(record: Record, outputs: np.ndarray) -> tuple[np.ndarray, np.ndar
         if not alike[-1]:  # if it is, the input has no effect to speak of
             last = np.flatnonzero(alike)[-1]
             delays[i], loss = lags[last] * record.step, costs[last + 1] - costs[last]
-            sure[i] = last and loss > max(100, 0.6 * (costs[-1] - min(costs)))
+            sure[i] = last > 1 and loss > max(100, 0.6 * (costs[-1] - min(costs)))
     return delays, sure

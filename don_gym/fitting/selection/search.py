@@ -1,6 +1,5 @@
 """Fits kinds of model on each fold of the data, and compares them by held-out error and drift."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,8 +7,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of
-from don_gym.fitting.selection.dead_time import line_errors
-from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.validation import (
     Fold,
     denoised,
@@ -27,7 +24,7 @@ from don_gym.fitting.training.pursuit import aimed
 MARGIN = 0.04
 """The share of the held-out error that a larger model must save to be preferred."""
 STATE_COST = 1.5 * MARGIN
-"""The share that one more state or dead time must save."""
+"""The share that one more state must save."""
 EXACT = 1e-6
 """A relative error that leaves nothing to search for."""
 NEAR = 0.4
@@ -51,8 +48,6 @@ class Candidate:
     """One kind of model, with its estimate on each fold.
 
     Attributes:
-        record: what it is fitted to, in which the inputs are late by ``delays`` (m,).
-        missed: (p,), the RMSE that its delay lines will add.
         errors: (folds, 3, p), on the held-out rows.
         error: their mean, as a share of the outputs' spread, or on single steps of their change.
         score: the logarithm by which models are compared.
@@ -61,10 +56,7 @@ class Candidate:
     """
 
     estimates: list[Estimate]
-    record: Record
-    delays: np.ndarray
-    missed: np.ndarray
-    errors: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
+    errors: np.ndarray
     error: float = np.inf
     score: float = np.inf
     on_all_rows: Callable[[int], list[Estimate]] | None = None
@@ -76,13 +68,13 @@ class Candidate:
 
     @property
     def hidden(self) -> int:
-        return len(self.field.scale) - len(self.missed)
+        return len(self.field.scale) - self.errors.shape[-1]
 
     @property
     def form(self) -> tuple[object, ...]:
         """Its kind, and then all else that a verdict says of its structure."""
         field = self.field
-        return field.kind, field.shape, field.stages > 1, field.wired.tolist(), self.delays.tolist()
+        return field.kind, field.shape, field.stages > 1, field.wired.tolist()
 
     def voted(self, free_runs: Callable[["Candidate"], np.ndarray]) -> np.ndarray:
         """The middle of its voters' ``free_runs``, or its own."""
@@ -96,12 +88,8 @@ def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candi
 
 
 def simplest(candidates: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
-    """The best, when each state and each dead time must save the ``margin``, and the first of those twice."""
-
-    def size(c: Candidate) -> int:
-        return len(c.field.scale) + int(np.count_nonzero(c.delays)) + int(c.delays.any())
-
-    return min(candidates, key=lambda c: c.score + margin * size(c))
+    """The best, when each state must save the ``margin``."""
+    return min(candidates, key=lambda c: c.score + margin * c.hidden)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +97,8 @@ class Search:
     """Scaled data, and how to fit and score fields on them.
 
     Attributes:
+        logged, delays: all the rows, and the dead time (m,) of each input.
+        unknown: how long a beginning of each run is left out, since inputs from before the log act in it.
         still: the field in which nothing moves, which has the structure that the user stated.
         single: whether the record is single steps, not a log.
         history: the rows from which hidden states are recovered.
@@ -118,7 +108,8 @@ class Search:
         tried: what each ``trained`` gave.
     """
 
-    record: Record
+    logged: Record
+    delays: np.ndarray
     folds: list[Fold]
     still: Field
     single: bool
@@ -131,6 +122,28 @@ class Search:
     report: Callable[[str], None]
     work: list[float]
     tried: list[Candidate]
+    unknown: float = 0.0
+
+    @cached_property
+    def record(self) -> Record:
+        """What fields are fitted to: the inputs as they act, after their dead times."""
+        late = self.logged.delayed(self.delays)
+        return late.pick(late.after(self.unknown)) if self.unknown else late
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """Which of the logged rows those of the ``record`` are."""
+        return rows_of(self.logged.after(self.unknown))
+
+    def late(self, delays: np.ndarray, unknown: float) -> "Search":
+        """With these dead times (m,), in place of none."""
+        late = replace(self, delays=delays, unknown=unknown, tried=[])
+
+        def moved(spans: np.ndarray) -> np.ndarray:
+            spans = np.searchsorted(late.kept, spans)
+            return spans[spans[:, 1] - spans[:, 0] > 1]
+
+        return replace(late, folds=[Fold(moved(fold.train), moved(fold.windows)) for fold in self.folds])
 
     @cached_property
     def moving(self) -> np.ndarray:
@@ -150,10 +163,6 @@ class Search:
     @cached_property
     def long_runs(self) -> np.ndarray:
         return np.zeros((0, 2), int) if self.single else long_runs(self.record, self.folds, self.history)
-
-    @cached_property
-    def dead_times(self) -> tuple[np.ndarray, np.ndarray]:
-        return dead_times(self.record, self.moving)
 
     @property
     def readings(self) -> int:
@@ -190,9 +199,9 @@ class Search:
         closer = self.misfit(*start.estimates) - self.misfit(*found.estimates)
         return max((start.score - found.score) / 2, closer)
 
-    def free_runs(self, estimate: Estimate, record: Record, windows: np.ndarray) -> np.ndarray:
+    def free_runs(self, estimate: Estimate, windows: np.ndarray) -> np.ndarray:
         """The outputs (T, p) over the ``windows``, end to end."""
-        field, noise, rows = estimate.field, estimate.estimator, windows[:, 0]
+        record, field, noise, rows = self.record, estimate.field, estimate.estimator, windows[:, 0]
         # A noisy start would favour a model that forgets it too soon.
         if noise is not None and self.history == 1:
             starts = denoised(field, noise, record, rows)
@@ -211,13 +220,13 @@ class Search:
         held = (len(self.record) - self.rows) * len(self.folds) * self.moving.sum()
         share = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8)
         noise = share * np.minimum(self.record.roughness, errors**2)
-        return score_of(np.sqrt(errors**2 - noise + candidate.missed**2), self.moving)
+        return score_of(np.sqrt(errors**2 - noise), self.moving)
 
     def scored(self, candidate: Candidate) -> Candidate:
         """With its errors on the held-out rows, and a score that also counts how far it drifts."""
 
         def errors_over(fold: int, windows: np.ndarray) -> np.ndarray:
-            runs = candidate.voted(lambda c: self.free_runs(c.estimates[fold], c.record, windows))
+            runs = candidate.voted(lambda c: self.free_runs(c.estimates[fold], windows))
             return run_errors(runs, self.record, windows)
 
         errors = np.array([errors_over(i, fold.windows) for i, fold in enumerate(self.folds)])
@@ -229,19 +238,13 @@ class Search:
             score += min(LONG_SHARE * drift, MOST_DRIFT)
         return replace(candidate, errors=errors, error=float(np.exp(held_out)), score=score)
 
-    def judged(self, estimates: list[Estimate], record: Record, delays: np.ndarray) -> Candidate:
-        # Training shifts the inputs exactly, which the model that is handed over cannot. Its longest delay
-        # lines err about half as much as these, which are far quicker to run.
-        field, missed = estimates[0].field, np.zeros(len(self.moving))
-        if delays.any():
-            missed = next(line_errors(estimates[0], self.record, delays, self.history, [8], 8)) / 2
-
+    def judged(self, estimates: list[Estimate]) -> Candidate:
         def with_haste(haste: float) -> Candidate:
             hasty = [replace(estimate, haste=haste) for estimate in estimates]
-            return self.scored(Candidate(hasty, record, delays, missed))
+            return self.scored(Candidate(hasty, np.empty((0, 3, len(self.moving)))))
 
         # The rougher a model, the less old rows say about its present state.
-        found, noise = with_haste(1), estimates[0].noise
+        found, field, noise = with_haste(1), estimates[0].field, estimates[0].noise
         for haste in (6, 36) if found.hidden and noise and noise.horizon else ():
             before, found = found, better(found, with_haste(haste), 0.01)
             if found is before:
@@ -251,9 +254,9 @@ class Search:
         self.report(f"{field.kind}{size}, held-out error {found.error:.3g}")
         return found
 
-    def scores(self, like: Candidate, estimates: list[Estimate]) -> list[float]:
+    def scores(self, estimates: list[Estimate]) -> list[float]:
         """Of each estimate on the windows of all the folds."""
-        return [self.judged([each] * len(self.folds), like.record, like.delays).score for each in estimates]
+        return [self.judged([each] * len(self.folds)).score for each in estimates]
 
     def trained(
         self, start: Candidate, change: Change = lambda e: e, iterations: int = ITERATIONS
@@ -262,14 +265,14 @@ class Search:
         estimates, rate = [], RATE if iterations >= ITERATIONS else RATE / 10
         for estimate, fold in zip(map(change, start.estimates), self.folds, strict=True):
             if not self.first_order(estimate.field):
-                spans = sample(estimate.field, start.record, fold.train, self.single)
-                estimate = aimed(estimate, start.record, spans, self.rng)
-                estimate = improve(estimate, start.record, spans, self.budget(iterations), 0.02)
+                spans = sample(estimate.field, self.record, fold.train, self.single)
+                estimate = aimed(estimate, self.record, spans, self.rng)
+                estimate = improve(estimate, self.record, spans, self.budget(iterations), 0.02)
                 self.work.append(estimate.work)
             elif estimate.field.kind == "network":
-                estimate = improve_wide(estimate, start.record, fold.train, 5 * iterations, rate, self.rng)
+                estimate = improve_wide(estimate, self.record, fold.train, 5 * iterations, rate, self.rng)
             estimates.append(estimate)
-        self.tried.append(self.judged(estimates, start.record, start.delays))
+        self.tried.append(self.judged(estimates))
         return self.tried[-1]
 
     def at_horizon(self, estimate: Estimate, horizon: float) -> Estimate:
@@ -315,7 +318,7 @@ class Search:
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""
         estimate, spans = candidate.estimates[0], evenly(self.folds[0].train, 4000)
-        x, rows = candidate.record.filled[rows_of(spans)], rows_of(spans)
+        x, rows = self.record.filled[rows_of(spans)], rows_of(spans)
         if estimate.noise is not None and len(estimate.field.scale) > x.shape[1]:
-            x, rows = tracked(estimate.field, candidate.record, spans, estimate.noise)
-        return x, candidate.record.inputs[rows]
+            x, rows = tracked(estimate.field, self.record, spans, estimate.noise)
+        return x, self.record.inputs[rows]
