@@ -118,11 +118,10 @@ class Record:
         outputs[np.add.reduceat(np.isfinite(self.outputs), kept) == 0] = np.nan
         return Record(outputs, np.where(dt[:, None] > 0, first + means, self.inputs[kept]), dt)
 
-    def after(self, seconds: float) -> np.ndarray:
-        """The runs (k, 2) without so long a beginning, but with their last two rows."""
-        starts, stops = self.runs.T
-        firsts = np.searchsorted(self.clock, self.clock[starts] + seconds - 0.01 * self.step)
-        return np.column_stack([np.maximum(starts, np.minimum(firsts, stops - 2)), stops])
+    def where(self, mask: np.ndarray) -> np.ndarray:
+        """The stretches (k, 2) of two rows or more, each within a run, that a ``mask`` (R,) covers."""
+        steps = mask & np.roll(mask, -1) & (self.dt > 0)
+        return np.flatnonzero(np.diff(steps, prepend=False)).reshape(-1, 2) + np.array([0, 1])
 
     def delayed(self, delays: np.ndarray) -> "Record":
         """With each input arriving late by its delay (m,). Before a run, it is taken to have been steady."""

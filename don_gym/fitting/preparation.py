@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from don_gym.data.record import Record, record_of
+from don_gym.data.record import Record, record_of, spans_of
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.errors import InputError
@@ -59,6 +59,10 @@ class Prepared:
     @property
     def chained(self) -> bool:
         return _chained(self.whole)
+
+    def in_whole(self, spans: np.ndarray) -> np.ndarray:
+        """The ``spans`` (k, 2) of a log's ``record``, as spans of its own rows."""
+        return spans_of(self.whole.every(self.stride), spans)
 
     def coverage(self, a: Architecture, states: np.ndarray | None) -> dict[str, Any]:
         """The fields of a ``Surrogate`` that describe its data. ``states`` (R, n) have any hidden ones."""

@@ -1,6 +1,7 @@
 """A whole fit: choose a model on held-out data, train it on every row, and make it a ``Surrogate``."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +15,9 @@ from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.delay_lines import delay_order, with_delay_lines
 from don_gym.fitting.selection.hidden_states import standardised
-from don_gym.fitting.selection.nonlinear import choose
+from don_gym.fitting.selection.nonlinear import Choice, choose
 from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.upsets import upsets
 from don_gym.fitting.selection.validation import FOLDS, Fold, log_folds, step_folds
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
@@ -24,7 +26,7 @@ from don_gym.fitting.training.step_size import alike, coarser, with_any_step
 from don_gym.fitting.verdict import judge
 from don_gym.progress import Report
 
-MOST_HIDDEN = 8
+MOST_HIDDEN, MOST_SEARCHES = 8, 3
 
 
 @dataclass(frozen=True)
@@ -50,23 +52,24 @@ def fit_prepared(
         done += 1
         report(done / (done + 12), status)
 
-    search = _search(prepared, settings, -(-history // prepared.stride), tried)
+    new_search = partial(_search, prepared, settings, -(-history // prepared.stride), tried)
+    upset = np.zeros(len(prepared.record), bool)
     # The matrices are small, so more threads only wait for each other.
     with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
         if start is not None and (fields := _continuable(start, prepared, settings)):
-            search, best, estimates = _continued(search, fields, start.recipe["samples"])
+            search, best, estimates = _continued(new_search(~upset), fields, start.recipe["samples"])
             pool, linear, searched = best, None, start.recipe["searched"]
         else:
-            most = min(
-                MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25)
-            )
-            search, ladder = timed(search, most)
-            best, pool, linear = choose(search, ladder, most, settings.members)
-            tried("training on all the rows")
-            estimates, searched = final_estimates(search, best, settings.members), len(search.record.runs)
+            # A large upset hides smaller ones.
+            for left in reversed(range(MOST_SEARCHES)):
+                search, (best, pool, linear), estimates = _searched(new_search(~upset), settings.members)
+                if not left or not len(more := upsets(search, estimates[0])):
+                    break
+                upset[more] = True
+            searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         model, missed = _surrogate(prepared, search, best, estimates, history)
-        held_out = judge(model, prepared, search, pool, linear, history, missed)
+        held_out = judge(model, prepared, search, pool, linear, history, missed, upset)
     whole, data = prepared.logged, prepared.data
     recipe: dict[str, Any] = {
         "loss": "single steps" if search.single else "rollouts",
@@ -93,6 +96,14 @@ def fit_prepared(
     )
 
 
+def _searched(search: Search, members: int) -> tuple[Search, Choice, list[Estimate]]:
+    most = min(MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25))
+    search, ladder = timed(search, most)
+    choice = choose(search, ladder, most, members)
+    search.report("training on all the rows")
+    return search, choice, final_estimates(search, choice.best, members)
+
+
 def _history(prepared: Prepared, history: int | str | None) -> int:
     """For "auto", enough rows to see the outputs move through their noise, but a small part of a run."""
     if not isinstance(history, str):
@@ -108,8 +119,9 @@ def _history(prepared: Prepared, history: int | str | None) -> int:
     )
 
 
-def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -> Search:
+def _search(prepared: Prepared, settings: Settings, history: int, report: Any, counted: np.ndarray) -> Search:
     record, rng, s = prepared.record, np.random.default_rng(settings.seed), settings
+    record = record if counted.all() else record.pick(record.where(counted))
     # Few data need several folds to tell a gain from luck, and can afford them.
     size = min(len(record), 6000) * (record.outputs.shape[1] + 1) ** 1.5
     count = int(
@@ -125,7 +137,8 @@ def _search(prepared: Prepared, settings: Settings, history: int, report: Any) -
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
     given = s.width, s.depth, s.iterations
     return Search(
-        record,
+        prepared.record,
+        counted,
         np.zeros(record.inputs.shape[1]),
         folds,
         prepared.still,
@@ -208,7 +221,11 @@ def _surrogate(
         whole, field = prepared.whole.delayed(delays), fields[0]
         most = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
         likeliest = retuned(
-            field, whole, evenly(whole.after(search.unknown), most), noise._replace(horizon=0.0), 25
+            field,
+            whole,
+            evenly(prepared.in_whole(search.in_log(record.runs)), most),
+            noise._replace(horizon=0.0),
+            25,
         )
         # Hidden states keep the filter that they were scored with, at the log's own rate of rows.
         own = noise.horizon and len(field.scale) > p
@@ -217,7 +234,8 @@ def _surrogate(
             squares = best.errors[:, 0].min(axis=0) ** 2
             error = np.sqrt(np.maximum(squares - 2 * likeliest.sensor, 0.15 * squares))
             order, missed = delay_order(search, replace(estimates[0], field=field), error)
-            fields, record = [with_delay_lines(field, delays, order)[0] for field in fields], search.logged
+            fields = [with_delay_lines(field, delays, order)[0] for field in fields]
+            record = search.logged.pick(search.in_log(record.runs))
             extra = (0, len(fields[0].scale) - len(field.scale))
             # What a line misses soon passes, and a filter must not take it for news of the hidden states.
             noise, likeliest = (

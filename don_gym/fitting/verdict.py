@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from don_gym.data.record import rows_of, spans_of
+from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
+from don_gym.fitting.flaws import listed
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
@@ -33,12 +34,17 @@ def judge(
     linear: Candidate | None,
     history: int,
     missed: np.ndarray,
+    upset: np.ndarray,
 ) -> dict[str, Any]:
     """A model's ``held_out`` field. ``best`` holds its versions that did not see the held-out data.
 
     Those get their inputs late, so the RMSE (p,) by which its delay lines have ``missed`` is added.
+    ``upset`` marks the rows that were left out for that.
     """
-    p, found = prepared.shape.states, [*prepared.found, *_structure(model, prepared, best, search.delays)]
+    p, found = (
+        prepared.shape.states,
+        [*prepared.found, *_upsets(prepared, upset), *_structure(model, prepared, best, search.delays)],
+    )
     spread, warnings = prepared.units.spread[:p], _divergence(model, prepared, history)
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
@@ -55,8 +61,8 @@ def judge(
         while len(linear.field.scale) < states:
             linear = one_more_state(search, linear)
     # These errors are on the log's own rows, not on the averaged ones.
-    whole, kept = prepared.whole.delayed(search.delays), prepared.whole.every(prepared.stride)[search.kept]
-    windows = [spans_of(kept, fold.windows) for fold in search.folds]
+    whole = prepared.whole.delayed(search.delays)
+    windows = [prepared.in_whole(search.in_log(fold.windows)) for fold in search.folds]
 
     def free_runs(fold: int, still: bool, candidate: Candidate) -> np.ndarray:
         estimate, part = candidate.estimates[fold], windows[fold]
@@ -128,6 +134,15 @@ def _unexplained(model: Surrogate, search: Search, best: Candidate) -> list[str]
         f"The model predicts {names} no better than holding the last value. Either there are too few steps, "
         "or the change is mostly noise or depends on something that the data do not hold."
     ] * bool(names)
+
+
+def _upsets(prepared: Prepared, upset: np.ndarray) -> list[str]:
+    if not upset.any():
+        return []
+    stretches = [f"{start + 1} to {stop}" for start, stop in prepared.in_whole(prepared.record.where(upset))]
+    return [
+        f"Something that the log does not hold upset the system, so rows {listed(stretches)} were left out."
+    ]
 
 
 def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np.ndarray) -> list[str]:

@@ -39,7 +39,19 @@ def search_of(record):
     still = empty_field(Architecture(1, 1), np.ones(2, bool), np.array([[-np.inf], [np.inf]]), STEP, 1)
     given, rng = (None, None, None), np.random.default_rng(0)
     return Search(
-        record, np.zeros(1), log_folds(record, 2, 1), still, False, 1, np.zeros(2), *given, rng, len, [], []
+        record,
+        np.ones(len(record), bool),
+        np.zeros(1),
+        log_folds(record, 2, 1),
+        still,
+        False,
+        1,
+        np.zeros(2),
+        *given,
+        rng,
+        len,
+        [],
+        [],
     )
 
 

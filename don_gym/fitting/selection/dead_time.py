@@ -33,7 +33,7 @@ def timed(search: Search, most: int, hasty: bool = False) -> Timed:
     If ``hasty``, and for a large system, the first guess is the only one.
     """
     plain, hasty = linear_model(search), hasty or is_large(search)
-    guess, sure = dead_times(search.logged, search.moving) if most else (search.delays, search.delays > 0)
+    guess, sure = dead_times(search.record, search.moving) if most else (search.delays, search.delays > 0)
     if sure.any():  # Dead times tend to have one cause, so doubtful ones count if they are no longer.
         guess = guess * (guess <= 1.3 * guess[sure].max())
     ceiling = (1.2 * guess + search.record.step) * (guess > 0)

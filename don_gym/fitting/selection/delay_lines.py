@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import spans_of
 from don_gym.fitting.preparation import MOST_STATES
 from don_gym.fitting.selection.hidden_states import with_states
 from don_gym.fitting.selection.search import Search
@@ -93,7 +92,7 @@ def line_errors(search: Search, estimate: Estimate, orders: Iterable[int]) -> It
     delays, field, p = search.delays, estimate.field, len(search.moving)
     windows = windows_in(search.record, search.record.runs, search.history)
     windows = windows[:: 1 + len(windows) // RUNS]
-    record = search.logged.pick(spans_of(search.kept, windows))
+    record = search.logged.pick(search.in_log(windows))
     x = states_at(field, estimate.estimator, search.record, windows[:, 0], search.history)
     exact = field.simulate(record.delayed(delays), record.runs, x)[:, :p]
     for order in orders:

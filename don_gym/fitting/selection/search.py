@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from don_gym.data.record import Record, evenly, rows_of
+from don_gym.data.record import Record, evenly, rows_of, spans_of
 from don_gym.fitting.selection.validation import (
     Fold,
     denoised,
@@ -97,8 +97,7 @@ class Search:
     """Scaled data, and how to fit and score fields on them.
 
     Attributes:
-        logged, delays: all the rows, and the dead time (m,) of each input.
-        unknown: how long a beginning of each run is left out, since inputs from before the log act in it.
+        logged, counted, delays: all the rows, a mask of those to use, and the dead time (m,) of each input.
         still: the field in which nothing moves, which has the structure that the user stated.
         single: whether the record is single steps, not a log.
         history: the rows from which hidden states are recovered.
@@ -109,6 +108,7 @@ class Search:
     """
 
     logged: Record
+    counted: np.ndarray
     delays: np.ndarray
     folds: list[Fold]
     still: Field
@@ -122,25 +122,30 @@ class Search:
     report: Callable[[str], None]
     work: list[float]
     tried: list[Candidate]
-    unknown: float = 0.0
 
     @cached_property
     def record(self) -> Record:
         """What fields are fitted to: the inputs as they act, after their dead times."""
         late = self.logged.delayed(self.delays)
-        return late.pick(late.after(self.unknown)) if self.unknown else late
+        return late if self.counted.all() else late.pick(late.where(self.counted))
 
     @cached_property
     def kept(self) -> np.ndarray:
         """Which of the logged rows those of the ``record`` are."""
-        return rows_of(self.logged.after(self.unknown))
+        return rows_of(self.logged.where(self.counted))
+
+    def in_log(self, spans: np.ndarray) -> np.ndarray:
+        """The ``spans`` (k, 2) of the ``record``, as spans of the logged rows."""
+        return spans_of(self.kept, spans)
 
     def late(self, delays: np.ndarray, unknown: float) -> "Search":
-        """With these dead times (m,), in place of none."""
-        late = replace(self, delays=delays, unknown=unknown, tried=[])
+        """With these dead times (m,), and without the time in which ``unknown`` inputs still drive a run."""
+        log = self.logged
+        known = log.clock - log.clock[log.runs[log.run_of, 0]] > unknown - 0.01 * log.step
+        late = replace(self, counted=self.counted & known, delays=delays, tried=[])
 
         def moved(spans: np.ndarray) -> np.ndarray:
-            spans = np.searchsorted(late.kept, spans)
+            spans = np.searchsorted(late.kept, self.in_log(spans))
             return spans[spans[:, 1] - spans[:, 0] > 1]
 
         return replace(late, folds=[Fold(moved(fold.train), moved(fold.windows)) for fold in self.folds])
