@@ -22,9 +22,9 @@ def final_estimates(search: Search, best: Candidate, count: int) -> list[Estimat
     members = best.on_all_rows(count) if best.on_all_rows else _on_all_rows(search, best, count)
     if count > 1 or search.single:
         return members
-    if search.scores(members)[0] < best.score + 0.3:
-        return [steadiest(search, best, members[0])]
-    return [best.estimates[np.argmin(search.scores(best.estimates))]]
+    if not search.scores(members)[0] < best.score + 0.3:
+        members = [best.estimates[np.argmin(search.scores(best.estimates))]]
+    return [steadiest(search, best, members[0])]
 
 
 def steadiest(search: Search, best: Candidate, last: Estimate) -> Estimate:

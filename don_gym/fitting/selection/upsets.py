@@ -50,7 +50,10 @@ def upsets(search: Search, estimate: Estimate) -> np.ndarray:
     ordinary = _is_ordinary(features, events[:, 0], np.setdiff1d(np.arange(len(record)), rows_of(wide)))
     rows, squares = np.unique(rows_of(wide[ordinary])), sizes[:, events[ordinary, 2]] ** 2
     telling = np.any(squares[rows].sum(axis=0) > LEAST_SHARE * squares.sum(axis=0))
-    return search.kept[rows] if telling and len(rows) < MOST_ROWS * len(record) else none
+    # In a log that is mostly idle, the few rows in which the inputs move are all that it teaches.
+    moves = (record.inputs - np.median(record.inputs, axis=0)) ** 2
+    needed = len(rows) > MOST_ROWS * len(record) or np.any(moves[rows].sum(axis=0) > 0.6 * moves.sum(axis=0))
+    return search.kept[rows] if telling and not needed else none
 
 
 def _sizes(pushes: np.ndarray, record: Record) -> np.ndarray:
