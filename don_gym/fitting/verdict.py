@@ -163,7 +163,7 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
     if field.shape.mirror and not given.mirror:
         found.append("The motion is mirror-symmetric: negating the state and the input negates it.")
     if reflection := best.estimates[0].reflection:
-        turned = np.array([*names, *prepared.data.input_names])[reflection.signs < 0]
+        turned = np.array([*prepared.data.state_names, *prepared.data.input_names])[reflection.signs < 0]
         found.append(f"The motion is mirror-symmetric in {', '.join(turned)}, so the data counted twice.")
     if hidden := best.hidden:
         found.append(

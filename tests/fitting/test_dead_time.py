@@ -151,3 +151,10 @@ def test_what_a_line_misses_is_in_the_held_out_error_and_does_not_mislead_the_fi
     errors = [free_run_error(model, new[k : k + 90], fresh[k : k + 90]) for k in range(0, 500, 50)]
     assert model.held_out["rmse"][0] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.4)
     assert max(errors) < 0.05 * new.std()
+
+
+@pytest.mark.slow
+def test_a_wide_network_can_have_both_a_dead_time_and_a_mirror():
+    u = held(300, 2)
+    model = fitted(lags(np.tanh(3 * u), 4, delay=3), u, history=2, iterations=0)
+    assert "dead time of 3 s" in found(model) and "mirror-symmetric in x0, u0" in found(model)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.selection.delay_lines import MOST_ORDER, line_errors
+from don_gym.fitting.selection.delay_lines import least_missed
 from don_gym.fitting.selection.growth import room_in, scout
 from don_gym.fitting.selection.linear import (
     fitted,
@@ -21,7 +21,7 @@ from don_gym.fitting.selection.search import MARGIN, NEAR, Candidate, Search, be
 
 EVIDENCE, STATE_WORTH = 0.01, 0.04
 """The misfit that a doubtful dead time must save, and that for which a hidden state stands beside it."""
-ABRUPT = 0.015
+ABRUPT = 0.02
 """The error of a delay line, in spreads, that shows an output to follow its input within a row or so."""
 Timed = tuple[Search, list[Candidate]]
 Trials = Callable[[np.ndarray], Search]
@@ -67,10 +67,15 @@ def _anew(search: Search, delays: np.ndarray, most: int) -> Timed:
 def _first(search: Search) -> Candidate:
     """A linear model. Only one of whole steps can have a line that hands on the jumps of an input."""
     found = linear_model(search)
-    if found.field.stages > 1 and search.delays.any():
-        missed = next(line_errors(search, found.estimates[0], [MOST_ORDER]))
-        return or_whole_steps(search, found, -NEAR) if missed.max() > ABRUPT else found
-    return found
+    noise = found.estimates[0].noise
+    if found.field.stages == 1 or noise is None or not search.delays.any():
+        return found
+    missed = least_missed(search, found.estimates[0])
+    # It is the worse at other steps than the log's, so the gain must show above the sensors' noise.
+    if np.all(missed < np.maximum(ABRUPT, np.sqrt(noise.sensor))):
+        return found
+    whole = or_whole_steps(search, found, -NEAR)
+    return whole if least_missed(search, whole.estimates[0]).max() < missed.max() / 2 else found
 
 
 def _weighed(

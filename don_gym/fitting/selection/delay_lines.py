@@ -86,7 +86,7 @@ def with_delay_lines(field: Field, delays: np.ndarray, order: int) -> tuple[Fiel
     ), rest
 
 
-def line_errors(search: Search, estimate: Estimate, orders: Iterable[int]) -> Iterator[np.ndarray]:
+def _errors(search: Search, estimate: Estimate, orders: Iterable[int]) -> Iterator[np.ndarray]:
     """(p,) for each of the ``orders``: the RMSE by which its lines miss a field's exact dead times."""
     # From all over the log, since it is the quickest inputs that call for states.
     delays, field, p = search.delays, estimate.field, len(search.moving)
@@ -101,11 +101,20 @@ def line_errors(search: Search, estimate: Estimate, orders: Iterable[int]) -> It
         yield np.sqrt(np.mean((states[:, :p] - exact) ** 2, axis=0))
 
 
+def _most_order(search: Search, field: Field) -> int:
+    room = (MOST_STATES - len(field.scale)) // np.count_nonzero(search.delays)
+    return int(np.clip(room, 1, MOST_ORDER if field.stages > 1 else MOST_CELLS))
+
+
+def least_missed(search: Search, estimate: Estimate) -> np.ndarray:
+    """(p,), the RMSE that even the longest lines add."""
+    return next(_errors(search, estimate, [_most_order(search, estimate.field)]))
+
+
 def delay_order(search: Search, estimate: Estimate, own: np.ndarray) -> tuple[int, np.ndarray]:
     """The fewest states for each dead time whose error (p,) is small beside the model's ``own`` RMSE."""
-    room = (MOST_STATES - len(estimate.field.scale)) // np.count_nonzero(search.delays)
-    most, errors = np.clip(room, 1, MOST_ORDER if estimate.field.stages > 1 else MOST_CELLS), []
-    for each in line_errors(search, estimate, range(1, 1 + most)):
+    errors = []
+    for each in _errors(search, estimate, range(1, 1 + _most_order(search, estimate.field))):
         errors.append(each)
         shares = np.mean((errors / (own + 1e-12))[:, search.moving], axis=1)
         if shares[-1] < 0.3:
