@@ -39,12 +39,10 @@ def judge(
     """A model's ``held_out`` field. ``best`` holds its versions that did not see the held-out data.
 
     Those get their inputs late, so the RMSE (p,) by which its delay lines have ``missed`` is added.
-    ``upset`` marks the rows that were left out for that.
+    ``upset`` marks the rows that were left out as upsets.
     """
-    p, found = (
-        prepared.shape.states,
-        [*prepared.found, *_upsets(prepared, upset), *_structure(model, prepared, best, search.delays)],
-    )
+    p = prepared.shape.states
+    found = [*prepared.found, *_upsets(prepared, upset), *_structure(model, prepared, best, search.delays)]
     spread, warnings = prepared.units.spread[:p], _divergence(model, prepared, history)
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
@@ -172,7 +170,8 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
     if hidden and not field.moving[-1]:
         found.append(f"{names[len(field.scale) - 1]} is a constant that differs from run to run.")
     if delays.any():
-        found.append(f"{_delays(prepared, delays)}, which {model.hidden - hidden} more hidden states carry.")
+        carry = "states carry" if model.hidden - hidden > 1 else "state carries"
+        found.append(f"{_delays(prepared, delays)}, which {model.hidden - hidden} more hidden {carry}.")
     if field.stages == field.terms == 1 and prepared.single and given.form == "increment":
         found.append(
             f"Every step took {model.max_step:.4g} s, so the model draws a straight line through "

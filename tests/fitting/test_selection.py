@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from don_gym import Transitions, fit
-from don_gym.data.record import Record
+from don_gym.data.record import Record, rows_of
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.ensembles import steadiest
 from don_gym.fitting.selection.regression import poles
@@ -63,6 +63,18 @@ def test_poles_are_the_roots_of_the_filter():
     roots, u = [-0.4, 0.7 - 0.5j, 0.7 + 0.5j], held(400, 1)
     found = poles(log(lfilter([0, 1], np.poly(roots), u), u), 3)
     np.testing.assert_allclose(np.sort_complex(found), roots, atol=1e-5)
+
+
+@pytest.mark.parametrize("short", [12, 40])
+def test_with_a_dead_time_the_folds_stay_apart_and_lose_the_first_rows_of_each_run(short):
+    lengths = np.array([44, 44, short, 44, 44, 44])
+    dt, u = np.full(lengths.sum(), STEP), held(lengths.sum(), 1)
+    dt[lengths.cumsum() - 1] = 0
+    late = search_of(Record(lag(u, 1)[:, None], u[:, None], dt)).late(np.array([11 * STEP]), 11 * STEP)
+    assert np.diff(late.record.runs).ravel().tolist() == [n - 11 for n in lengths if n > 12]
+    np.testing.assert_allclose(late.record.inputs[:32, 0], u[:32], atol=1e-12)
+    for fold in late.folds:
+        assert len(fold.windows) and not np.isin(rows_of(fold.windows), rows_of(fold.train)).any()
 
 
 def test_long_runs_need_a_long_log_of_a_stable_system():

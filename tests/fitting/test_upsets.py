@@ -57,6 +57,13 @@ def test_steady_shaking_is_no_upset(seed):
     assert not left_out(fitted(run(spring, u, np.random.default_rng(seed).normal(0, 0.4, 600)), u))
 
 
+def test_the_few_active_rows_of_an_idle_log_are_kept():
+    """A smooth pulse begins at rest, and a network of one unit cannot learn the answer to it."""
+    u = 0.02 * held(800, 0)
+    u[200:230], u[550:580] = np.hanning(30), -np.hanning(30)
+    assert not left_out(fitted(run(lambda x, u: spring(x, np.sin(7 * u)), u), u, noise=0.001, width=1))
+
+
 def test_what_happens_only_at_the_edge_of_the_range_is_no_upset():
     """A relief valve that the log opens twice, which a network of one unit cannot learn."""
     u = 0.6 * held(600, 0)

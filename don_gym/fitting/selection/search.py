@@ -10,6 +10,7 @@ from don_gym.data.record import Record, evenly, rows_of, spans_of
 from don_gym.fitting.selection.validation import (
     Fold,
     denoised,
+    log_folds,
     long_runs,
     middle,
     run_errors,
@@ -148,7 +149,10 @@ class Search:
             spans = np.searchsorted(late.kept, self.in_log(spans))
             return spans[spans[:, 1] - spans[:, 0] > 1]
 
-        return replace(late, folds=[Fold(moved(fold.train), moved(fold.windows)) for fold in self.folds])
+        # The same folds keep scores comparable, unless one held only a run that is shorter than that time.
+        folds = [Fold(moved(fold.train), moved(fold.windows)) for fold in self.folds]
+        whole = all(len(fold.train) and len(fold.windows) for fold in folds)
+        return replace(late, folds=folds if whole else log_folds(late.record, len(folds), self.history))
 
     @cached_property
     def moving(self) -> np.ndarray:

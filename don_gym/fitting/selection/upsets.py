@@ -31,10 +31,10 @@ MARGIN = 7
 def upsets(search: Search, estimate: Estimate) -> np.ndarray:
     """The logged rows in which a model that was fitted to them all needs rare and large pushes.
 
-    There are none for a wide network, which has many rows to outvote them, and is costly to filter with.
+    There are none for a wide network or a very large log, which are costly to filter, and outvote them.
     """
     field, record, none = estimate.field, search.record, search.kept[:0]
-    if estimate.noise is None or field.reach:
+    if estimate.noise is None or field.reach or len(record) * len(field.scale) ** 2 > 1e7:
         return none
     noise = retuned(field, record, evenly(record.runs, 6000), estimate.noise._replace(horizon=0.0), 4)
     io = filtered(field, record, record.runs, noise, transitions=True)
