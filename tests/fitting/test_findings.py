@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
@@ -218,3 +219,18 @@ def test_left_and_right_mirror_each_other_unless_one_side_pulls(pull):
     )
     assert said(model, "found", "mirror-symmetric in sway, yaw, steer, so") == (not pull)
     assert said(model, "found", "mirror") == (not pull)
+
+
+def test_a_speed_is_not_tied_to_its_own_position():
+    """Five Van der Pol oscillators, of which the last is undriven and has no damping on average."""
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(-1, 1, (600, 10)), rng.uniform(-1, 1, (600, 1))
+
+    def rates(_, flat):
+        q, v = np.hsplit(flat.reshape(x.shape), 2)
+        return np.c_[v, 0.3 * (1 - 3 * q**2) * v - q + u * [1, 1, 1, 1, 0]].ravel()
+
+    reached = solve_ivp(rates, (0, 0.1), x.ravel(), rtol=1e-9).y[:, -1].reshape(x.shape)
+    model = fit(Transitions(x, u, 0.1, reached), iterations=12, progress=False)
+    assert not said(model, "found", "x4 is the rate")
+    assert np.all(np.std(model.step(x, u, 0.1) - reached, axis=0) < 0.05 * np.std(reached - x, axis=0))

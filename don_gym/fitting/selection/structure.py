@@ -95,6 +95,18 @@ def hints(field: Field, x: np.ndarray, u: np.ndarray, p: int, limit: float, log:
     return sorted((hint for hint in found if hint.doubt < limit), key=lambda hint: hint.doubt)
 
 
+def _pairs(found: list[Hint]) -> list[Hint]:
+    """The surest rates, with no state in two of them.
+
+    To a linear model, a lightly damped speed seems to have its position for a rate, and nothing else.
+    """
+    pairs = list[Hint]()
+    for hint in found:
+        if hint.rate is not None and not any({hint.state, hint.rate} & {p.state, p.rate} for p in pairs):
+            pairs.append(hint)
+    return pairs
+
+
 def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Candidate:
     """With each hinted-at structure that costs nothing on held-out data."""
     if search.rows < 100 or best.error > 0.7:
@@ -111,7 +123,7 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
 
     # Where noise may be most of the error, a little more of it is much more of the model's own.
     tolerance = (search.margin if best.error > 0.003 else MARGIN) / 2
-    group = [hint for hint in found if hint.rate is not None or not rates_only]
+    group = _pairs(found) if rates_only else found
     for _ in range(3 * bool(group)):
         trial = search.trained(best, partial(simpler, group), 18)
         # Not by the score, since a false hint may well keep a young network from drifting.
