@@ -15,7 +15,7 @@ from don_gym.fitting.handover import finished, surrogate_of
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.nonlinear import Choice, choose
-from don_gym.fitting.selection.search import Search
+from don_gym.fitting.selection.search import ROUGH, Search
 from don_gym.fitting.selection.upsets import upsets
 from don_gym.fitting.selection.validation import FOLDS, log_folds, step_folds
 from don_gym.fitting.training.estimate import Estimate
@@ -57,13 +57,18 @@ def fit_prepared(
             search, best, estimates = continued(search, fields, start.recipe["samples"])
             pool, linear, searched = best, None, start.recipe["searched"]
         else:
+            search, choice, estimates = _searched(search, settings.members)
             # A large upset hides smaller ones.
-            for left in reversed(range(MOST_SEARCHES)):
-                search, (best, pool, linear), estimates = _searched(search, settings.members)
-                if not left or not len(more := upsets(search, estimates[0])):
+            for _ in range(MOST_SEARCHES - 1):
+                if not len(rows := upsets(search, estimates[0])):
                     break
-                upset[more] = True
-                search = new_search(~upset)
+                more = upset | np.isin(np.arange(len(upset)), rows)
+                again = _searched(new_search(~more), settings.members)
+                # A model that stays rough without those rows may only have failed in them.
+                if again[1].pool.error > min(ROUGH, choice.pool.error):
+                    break
+                (search, choice, estimates), upset = again, more
+            best, pool, linear = choice
             searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         ready = finished(prepared, search, best, estimates)

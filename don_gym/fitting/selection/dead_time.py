@@ -17,7 +17,7 @@ from don_gym.fitting.selection.linear import (
     or_whole_steps,
 )
 from don_gym.fitting.selection.regression import dead_times
-from don_gym.fitting.selection.search import MARGIN, NEAR, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import MARGIN, NEAR, ROUGH, Candidate, Search, better, simplest
 
 EVIDENCE, STATE_WORTH = 0.01, 0.04
 """The misfit that a doubtful dead time must save, and that for which a hidden state stands beside it."""
@@ -95,7 +95,8 @@ def _weighed(
     level = min(levels, key=lambda each: _misfit(trial(step * each), 0))
     tries = step * np.unique([0 * level, np.round(guess / step), level, np.round(level / 2)], axis=0)
     delays = min(tries, key=lambda each: _misfit(trial(each), hidden) + EVIDENCE * each.any())
-    if not delays.any():
+    # Rough models cannot tell a few rows from a slow start, and hidden states can stand for either.
+    if delays.max() <= 3.5 * step * (simplest(prompt).error > ROUGH):
         return search, prompt
     late, ladder = _anew(search, delays, most)
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
