@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -38,6 +38,14 @@ class Settings:
     seed: int
 
 
+class Found(NamedTuple):
+    """A ``search`` with its dead times, its ``choice``, and the ``members`` that all its rows trained."""
+
+    search: Search
+    choice: Choice
+    members: list[Estimate]
+
+
 def fit_prepared(
     prepared: Prepared, settings: Settings, start: Surrogate | None, report: Report
 ) -> Surrogate:
@@ -57,18 +65,9 @@ def fit_prepared(
             search, best, estimates = continued(search, fields, start.recipe["samples"])
             pool, linear, searched = best, None, start.recipe["searched"]
         else:
-            search, choice, estimates = _searched(search, settings.members)
-            # A large upset hides smaller ones.
-            for _ in range(MOST_SEARCHES - 1):
-                if not len(rows := upsets(search, estimates[0])):
-                    break
-                more = upset | np.isin(np.arange(len(upset)), rows)
-                again = _searched(new_search(~more), settings.members)
-                # A model that stays rough without those rows may only have failed in them.
-                if again[1].pool.error > min(ROUGH, choice.pool.error):
-                    break
-                (search, choice, estimates), upset = again, more
-            best, pool, linear = choice
+            (search, (best, pool, linear), estimates), upset = _undisturbed(
+                search, new_search, settings.members
+            )
             searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         ready = finished(prepared, search, best, estimates)
@@ -99,12 +98,29 @@ def _recipe(
     }
 
 
-def _searched(search: Search, members: int) -> tuple[Search, Choice, list[Estimate]]:
+def _undisturbed(
+    first: Search, new_search: Callable[[np.ndarray], Search], members: int
+) -> tuple[Found, np.ndarray]:
+    """What a search finds without the rows of upsets, and a mask of those. A large one hides smaller ones."""
+    found, upset = _searched(first, members), ~first.counted
+    for _ in range(MOST_SEARCHES - 1):
+        if not len(rows := upsets(found.search, found.members[0])):
+            break
+        more = upset | np.isin(np.arange(len(upset)), rows)
+        again = _searched(new_search(~more), members)
+        # A model that stays rough without those rows may only have failed in them.
+        if again.choice.pool.error > min(ROUGH, found.choice.pool.error):
+            break
+        found, upset = again, more
+    return found, upset
+
+
+def _searched(search: Search, members: int) -> Found:
     most = min(MOST_HIDDEN, (search.history - 1) * int(search.moving.sum()), max(1, len(search.record) // 25))
     search, ladder = timed(search, most)
     choice = choose(search, ladder, most, members)
     search.report("training on all the rows")
-    return search, choice, final_estimates(search, choice.best, members)
+    return Found(search, choice, final_estimates(search, choice.best, members))
 
 
 def _history(prepared: Prepared, history: int | str | None) -> int:
