@@ -123,6 +123,10 @@ class Record:
         steps = mask & np.roll(mask, -1) & (self.dt > 0)
         return np.flatnonzero(np.diff(steps, prepend=False)).reshape(-1, 2) + np.array([0, 1])
 
+    def only(self, mask: np.ndarray) -> "Record":
+        """With the stretches that a ``mask`` (R,) covers as its runs."""
+        return self if mask.all() else self.pick(self.where(mask))
+
     def delayed(self, delays: np.ndarray) -> "Record":
         """With each input arriving late by its delay (m,). Before a run, it is taken to have been steady."""
         if not delays.any():

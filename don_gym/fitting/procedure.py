@@ -136,8 +136,7 @@ def _search(
     prepared: Prepared, settings: Settings, history: int, report: Callable[[str], None], counted: np.ndarray
 ) -> Search:
     """On the ``counted`` rows."""
-    record, rng, s = prepared.record, np.random.default_rng(settings.seed), settings
-    record = record if counted.all() else record.pick(record.where(counted))
+    record, rng, s = prepared.record.only(counted), np.random.default_rng(settings.seed), settings
     # Few data need several folds to tell a gain from luck, and can afford them.
     size = min(len(record), 6000) * (record.outputs.shape[1] + 1) ** 1.5
     count = (

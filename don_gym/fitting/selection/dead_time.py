@@ -85,18 +85,15 @@ def _weighed(
 
     Both the ``guess`` and a model without hidden states may take a slow start for dead time.
     """
-    trial, step, hidden = (
-        _trials(search, ceiling),
-        search.record.step,
-        int(np.clip(simplest(prompt).hidden, 1, 3)),
-    )
+    trial, step, best = _trials(search, ceiling), search.record.step, simplest(prompt)
+    hidden = int(np.clip(best.hidden, 1, 3))
     rows = np.unique(np.round(np.linspace(0, int(ceiling.max() / step), 12)))
     levels = np.minimum(rows[:, None], np.floor(ceiling / step + 1e-6))
     level = min(levels, key=lambda each: _misfit(trial(step * each), 0))
     tries = step * np.unique([0 * level, np.round(guess / step), level, np.round(level / 2)], axis=0)
     delays = min(tries, key=lambda each: _misfit(trial(each), hidden) + EVIDENCE * each.any())
     # Rough models cannot tell a few rows from a slow start, and hidden states can stand for either.
-    if delays.max() <= 3.5 * step * (simplest(prompt).error > ROUGH):
+    if delays.max() <= 3.5 * step * (best.error > ROUGH):
         return search, prompt
     late, ladder = _anew(search, delays, most)
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.

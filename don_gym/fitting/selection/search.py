@@ -127,8 +127,7 @@ class Search:
     @cached_property
     def record(self) -> Record:
         """What fields are fitted to: the inputs as they act, after their dead times."""
-        late = self.logged.delayed(self.delays)
-        return late if self.counted.all() else late.pick(late.where(self.counted))
+        return self.logged.delayed(self.delays).only(self.counted)
 
     @cached_property
     def kept(self) -> np.ndarray:
