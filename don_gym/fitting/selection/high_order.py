@@ -15,6 +15,7 @@ from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.selection.validation import FOLDS
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.problem import Noise, Problem, retuned
+from don_gym.fitting.training.step_size import alike, vector_field
 
 HIDDEN = (1, 2, 4, 6, 9, 13, 18, 25, 36, 50)
 AMPLE = 18
@@ -32,7 +33,7 @@ def high_order(search: Search) -> Candidate | None:
         return [subspace(record, fold.train, lags, ridge) for fold in search.folds]
 
     def judged(ridge: float, hidden: int) -> Candidate:
-        return _of_order(search, spaces(ridge), hidden)
+        return search.judged(_of_order(search, spaces(ridge), hidden))
 
     def best_ridge(hidden: int) -> tuple[float, Candidate]:
         # A small ridge leaves room for spurious modes, which may grow too slowly to show.
@@ -62,11 +63,19 @@ def high_order(search: Search) -> Candidate | None:
     return replace(best, on_all_rows=on_all_rows)
 
 
-def of_orders(search: Search, orders: Iterable[int]) -> Iterator[Candidate]:
-    """The model of whole steps with each of these numbers of hidden states, if the log allows any."""
+def of_orders(search: Search, orders: Iterable[int], whole: bool) -> Iterator[Candidate]:
+    """A model with each of these numbers of hidden states, if the log allows any.
+
+    A network of ``whole`` steps is exact at one length of step alone, so the others are vector fields.
+    """
     if lags := _lags(search):
         spaces = [subspace(search.record, fold.train, lags, RIDGES[0]) for fold in search.folds]
-        yield from (_of_order(search, spaces, hidden) for hidden in orders)
+        for hidden in orders:
+            estimates = _of_order(search, spaces, hidden)
+            if not whole:
+                fields = alike([vector_field(each.field, search.record.step) for each in estimates])
+                estimates = list(map(Estimate.changed, estimates, fields))
+            yield search.judged(estimates)
 
 
 def _lags(search: Search) -> int:
@@ -77,10 +86,9 @@ def _lags(search: Search) -> int:
     return lags if lags >= 4 and even and p == len(search.still.shape.plain) < MOST_STATES else 0
 
 
-def _of_order(search: Search, spaces: list[Subspace], hidden: int) -> Candidate:
+def _of_order(search: Search, spaces: list[Subspace], hidden: int) -> list[Estimate]:
     hidden = min(hidden, *(space.states.shape[2] - len(search.moving) for space in spaces))
-    estimates = [_realised(search, space, hidden) for space in spaces]
-    return search.judged(estimates)
+    return [_realised(search, space, hidden) for space in spaces]
 
 
 def _realised(search: Search, space: Subspace, hidden: int) -> Estimate:

@@ -7,6 +7,7 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly
 from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting.selection.regression import least_squares
 from don_gym.fitting.selection.search import EXACT, MARGIN, Candidate, Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
@@ -107,6 +108,22 @@ def _pairs(found: list[Hint]) -> list[Hint]:
     return pairs
 
 
+def _bent(search: Search) -> np.ndarray:
+    """(p,), the outputs whose rates in the data depend on a product of two outputs, and so follow no line.
+
+    Such are v·cos θ and the Euler angles of a body that tilts, which a young model cannot show.
+    """
+    x, rates = _stretches(search.record, 0.0 if search.single else 0.5)
+    a, plain = search.still.shape, np.c_[x, np.ones(len(x))]
+    features = a.encode(x, np.zeros((len(x), a.inputs)))[:, : a.features - a.inputs]
+    left, gains = rates - plain @ least_squares(plain, rates), np.zeros(x.shape[1])
+    for column in features.T:
+        products = features * column[:, None]
+        products -= plain @ least_squares(plain, products)
+        gains = np.maximum(gains, np.max((left.T @ products) ** 2 / (np.sum(products**2, 0) + 1e-9), axis=1))
+    return np.asarray(gains > np.maximum(0.2 * np.sum(left**2, axis=0), 1e-4 * len(x) * rates.var(axis=0)))
+
+
 def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Candidate:
     """With each hinted-at structure that costs nothing on held-out data."""
     if search.rows < 100 or best.error > 0.7:
@@ -114,6 +131,9 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
     x, u = search.points(best)
     limit = min(0.3, (6 if search.single else 20) * best.error + 1e-5)
     found = hints(best.field, x, u, len(search.moving), limit, None if search.single else search.record)
+    if any(hint.rate is not None for hint in found):
+        bent = _bent(search)
+        found = [hint for hint in found if hint.rate is None or not bent[hint.state]]
 
     def simpler(group: list[Hint], estimate: Estimate) -> Estimate:
         field = estimate.field

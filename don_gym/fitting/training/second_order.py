@@ -39,9 +39,12 @@ def levenberg_marquardt(
     cost = np.nan_to_num(residuals @ residuals + precision @ (flat - center) ** 2, nan=np.inf)
     while True:
         gram, gradient, jacobian = problem.linearise(flat)
-        gradient, size = gradient + precision * (flat - center), np.trace(gram) / len(flat)
-        if not np.isfinite(size + gradient.sum()):
+        gradient, own = gradient + precision * (flat - center), np.diag(gram)
+        if not np.isfinite(own.sum() + gradient.sum()):
             return
+        # One damping for all would let an integrator's few stiff weights freeze the rest. By its own
+        # curvature alone, a weight that has no effect yet would leap.
+        size = np.maximum(own, np.median(own[own >= min(1e-9, own.max())]))
         for attempt in range(8):
             shifted = gram.copy(order="F")
             shifted.flat[:: len(flat) + 1] += precision + damping * size

@@ -39,17 +39,25 @@ def unaliased(field: Field) -> Field:
     Near the edge of stability, a Runge-Kutta step hardly damps a very quick mode. An optimiser may use that
     for a slow one, which is then right at one length of step alone.
     """
-    n, f = len(field.scale), len(field.shown)
     if quickest_decay(field) * field.longest < (2.2 if field.stages == 4 else 1.4):
         return field
-    step = np.pad(field.out * field.longest, ((0, f - n), (0, 0)))
-    flow = np.sum([np.linalg.matrix_power(step, k) / factorial(k) for k in range(field.stages + 1)], axis=0)
-    values, vectors = np.linalg.eig(flow[:n, :n])
-    rates = (vectors * np.log(values + 0j) @ np.linalg.pinv(vectors)).real
-    # Each mode gets as much from the inputs in a step as before.
-    shares = np.where(np.abs(values - 1) < 1e-9, 1, np.log(values + 0j) / (values - 1 + 1e-300))
-    gains = (vectors * shares @ np.linalg.pinv(vectors)).real @ flow[:n, n:]
-    return replace(field, out=np.hstack([rates, gains]) * field.wired[:, :f] / field.longest)
+    return vector_field(field, field.longest)
+
+
+def vector_field(field: Field, step: float) -> Field:
+    """The linear vector field whose exact flow is a ``step`` of a linear field in plain states.
+
+    A mode that dies or changes sign within the step is made as slow as a Runge-Kutta step can follow.
+    """
+    n, f = len(field.scale), len(field.shown)
+    first = np.pad(field.out * step, ((0, f - n), (0, 0)))
+    change = sum(np.linalg.matrix_power(first, k)[:n] / factorial(k) for k in range(1, field.stages + 1))
+    values, vectors = np.linalg.eig(change[:, :n])
+    rates = np.log(1 + np.where((values.imag == 0) & (values.real < -0.8), -0.8, values) + 0j)
+    # Each mode settles where it did.
+    shares = np.where(np.abs(values) < 1e-9, 1, rates / (values + 1e-300))
+    out = (vectors * shares @ np.linalg.pinv(vectors)).real @ change * field.wired[:, :f] / step
+    return replace(field, out=out, stages=max(field.stages, 2 if np.abs(rates).max() < 0.5 else 4))
 
 
 def with_any_step(field: Field, step: float, x: np.ndarray, u: np.ndarray) -> Field:
