@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from don_gym.data.record import Record
+from don_gym.data.record import Record, inner_rows
 from don_gym.deeponet.architecture import Architecture
 
 TURNS = (2 * np.pi, 360, 1, 400, 100, 1000, 3600, 36000, *2 ** np.arange(8, 25))
@@ -69,6 +69,14 @@ def time_scales(record: Record, turns: np.ndarray) -> np.ndarray:
     reached = change - change[0] / 2 >= variance
     lag = np.where(reached.any(axis=0), lags[reached.argmax(axis=0)], longest)
     return np.where(clear, lag, np.inf if clear.any() else 1) * record.dt[record.dt > 0].mean()
+
+
+def quick_motion(record: Record, stride: int) -> float:
+    """The largest RMS of an output's motion, noise aside, that every ``stride``-th row is too few for."""
+    near = inner_rows(record.runs, 0, 4 * stride)[:, None] + stride * np.arange(5)
+    fourth = np.diff(record.filled[near[:: 1 + len(near) // 10_000]], 4, axis=1)[:, 0]
+    # Fourth differences of white noise have 70 times its variance.
+    return float(np.sqrt(np.max(np.sum(fourth**2, 0) / (70 * len(fourth) + 1) - record.roughness, initial=0)))
 
 
 def hard_stops(record: Record, angles: tuple[int, ...]) -> np.ndarray:

@@ -15,6 +15,7 @@ from don_gym.fitting.inspection import (
     hard_stops,
     is_noisy,
     period_of,
+    quick_motion,
     time_scales,
     varies,
 )
@@ -25,6 +26,7 @@ MOST_STATES, MOST_INPUTS = 64, 32
 FEWEST_STEPS, FEWEST_ROWS, SHORTEST_RUN = 8, 12, 5
 ROWS_PER_PACE = 12
 """A long log that is sampled more finely than this is averaged down."""
+AMPLE_ROWS = 6000
 MOST_STARTS = 256
 
 
@@ -150,9 +152,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         # An output that has no time scale may be noise, but also quicker than the rows.
         scale = np.where(np.isfinite(times), np.clip(times.min() / times, 0.05, 1), 1)
         units = Units.of(whole, shape, times.min())
-        stride = int(
-            np.clip(units.pace / whole.step // ROWS_PER_PACE, 1, max(1, len(whole) // max(1500, 700 * p)))
-        )
+        stride = _stride(units.scaled(whole))
         record = units.scaled(whole.thinned(stride) if stride > 1 else whole)
     stops = (limits - units.center[:p]) / units.spread[:p]
     still = replace(empty_field(replace(shape, periods=()), units.moving, stops, record.step, 1), scale=scale)
@@ -164,6 +164,15 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
     return Prepared(
         data, shape, logged, units.scaled(whole), record, stride, single, units, still, limits, stale, found
     )
+
+
+def _stride(log: Record) -> int:
+    """How many rows of a scaled log to make one. Unless it is very long, that must lose no quick motion."""
+    most = len(log) // max(1500, 700 * log.outputs.shape[1])
+    stride = max(1, min(int(1 / log.step + 1e-9) // ROWS_PER_PACE, most))
+    while stride > 1 and len(log) < AMPLE_ROWS * stride and quick_motion(log, stride) > 0.03:
+        stride -= -(-stride // 4)
+    return stride
 
 
 def _chained(record: Record) -> bool:
