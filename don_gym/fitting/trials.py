@@ -20,7 +20,8 @@ def made_up(search: Search, paces: float, rows: int) -> Record:
 
     Their inputs blend the log's from there on with those from somewhere else, or are just one of the two.
     Every third begins where a run of the log does, since experiments tend to begin alike. Another third have
-    slower inputs, under which a fit that is unstable at the log's edge has the time to run away.
+    slower inputs, under which a fit that is unstable at the log's edge has the time to run away. One
+    in three has them doubled, within their range, which drives it to that edge.
     """
     r, rng, history = search.record, search.rng, search.history
     length, u = int(np.clip(paces / r.step, 20, MADE_UP_ROWS // 12)), r.inputs
@@ -32,7 +33,8 @@ def made_up(search: Search, paces: float, rows: int) -> Record:
     later = np.arange(length) // np.where(np.arange(len(firsts)) % 3 == 2, 3, 1)[:, None]
     ahead = np.array([firsts + history, rng.integers(len(r), size=len(firsts))])[..., None] + later
     own, other = u[ahead % len(u)] - u.mean(axis=0)
-    blend = np.clip(u.mean(axis=0) + np.cos(turn) * own + np.sin(turn) * other, u.min(axis=0), u.max(axis=0))
+    blend = (np.cos(turn) * own + np.sin(turn) * other) * rng.choice([1, 1, 2], (len(firsts), 1, 1))
+    blend = np.clip(u.mean(axis=0) + blend, u.min(axis=0), u.max(axis=0))
     outputs = np.pad(r.filled[past], ((0, 0), (0, length), (0, 0)), constant_values=np.nan)
     dt = np.c_[r.dt[past[:, :-1]], np.full((len(past), length), r.step), np.zeros(len(past))]
     return Record(np.vstack(list(outputs)), np.vstack(list(np.hstack([u[past], blend]))), dt.ravel())

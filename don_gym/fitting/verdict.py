@@ -158,6 +158,9 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
     ]
     if ignored := [names[i] for i in field.shape.ignore if i not in given.ignore]:
         found.append(f"The motion does not depend on {', '.join(ignored)}.")
+    if not prepared.single and (idle := prepared.still.heard & ~field.heard).any():
+        left_out = ", ".join(np.array(prepared.data.input_names)[idle])
+        found.append(f"The model predicts better without {left_out}, of which the log shows no effect.")
     if field.shape.mirror and not given.mirror:
         found.append("The motion is mirror-symmetric: negating the state and the input negates it.")
     if reflection := best.estimates[0].reflection:

@@ -97,8 +97,9 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         return alone(polished(search, quadratic))
     # Where the products explain most of a log, and better than a first network, a search would add little.
     explained = not search.single and members == 1 and quadratic.error < linear.error / 5
-    if explained and better(scout(search, linear, 8), quadratic, 4 * MARGIN) is quadratic:
-        return alone(polished(search, quadratic))
+    if explained and better(first := scout(search, linear, 8), quadratic, 4 * MARGIN) is quadratic:
+        if search.misfit(*quadratic.estimates) < search.misfit(*first.estimates) + MARGIN / 2:
+            return alone(polished(search, quadratic))
     sparse = members == 1 and suits_sparse(search, linear)
     if sparse:
         network = sparse_network(replace(search, work=[]), linear)

@@ -9,8 +9,12 @@ from don_gym.data.record import Record, evenly
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.selection.regression import least_squares
 from don_gym.fitting.selection.search import EXACT, MARGIN, Candidate, Search
+from don_gym.fitting.selection.validation import windows_in
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
+
+SLIGHT = 0.05
+"""The largest effect, in spreads of an output, of an input that may be left out."""
 
 
 @dataclass(frozen=True)
@@ -30,15 +34,7 @@ class Hint:
         if len(field.columns(self.state if self.rate is None else self.rate)) in (0, field.shape.features):
             return field
         if self.rate is None:
-            at_rest, others = x.copy(), field.without(self.state)
-            at_rest[:, self.state] = np.median(x[:, self.state])
-            # What the state adds on average goes to the weights of the constant feature.
-            mean, gone = field.shape.encode(at_rest[:1], u[:1])[0], field.columns(self.state)
-            for new, old in zip(
-                (others.out.T, others.gate, others.first), (field.out.T, field.gate, field.first), strict=True
-            ):
-                new[len(others.shown) - 1] += mean[gone] @ old[gone] * (not field.shape.mirror)
-            return others
+            return field.without(self.state, field.shape.encode(np.median(x, axis=0), u[0]))
         wired, out, f = field.wired.copy(), field.out.copy(), len(field.shown)
         wired[self.state], out[self.state], kept = False, 0.0, [*field.columns(self.rate), f - 1]
         wired[self.state, kept] = True
@@ -128,6 +124,32 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
     """With each hinted-at structure that costs nothing on held-out data."""
     if search.rows < 100 or best.error > 0.7:
         return best
+    best = _with_hints(search, best, rates_only)
+    return best if rates_only or search.single else _without_idle_inputs(search, best)
+
+
+def _without_idle_inputs(search: Search, best: Candidate) -> Candidate:
+    """Without the inputs that do less than a log's model errs. A slow one can pass for any disturbance."""
+    first, record = best.estimates[0], search.record
+    if first.field.heard.sum() < 2:
+        return best
+    start = first.field.shape.features - record.inputs.shape[1]
+    usual = np.append(np.zeros(start), record.inputs.mean(axis=0))
+
+    def deaf(inputs: list[int], estimate: Estimate) -> Estimate:
+        return estimate.changed(estimate.field.blind_to([start + i for i in inputs], usual))
+
+    runs = partial(search.free_runs, windows=windows_in(record, record.runs, search.history))
+    own, most = runs(first), np.minimum(np.median(best.errors[:, 0], axis=0), SLIGHT)
+    prompt = np.flatnonzero(first.field.heard & (search.delays == 0)).tolist()
+    idle = [i for i in prompt if np.all(np.mean((runs(deaf([i], first)) - own) ** 2, axis=0) <= most**2)]
+    if not 0 < len(idle) < first.field.heard.sum():
+        return best
+    trial = search.trained(best, partial(deaf, idle), 18)
+    return trial if trial.error < best.error else best
+
+
+def _with_hints(search: Search, best: Candidate, rates_only: bool) -> Candidate:
     x, u = search.points(best)
     limit = min(0.3, (6 if search.single else 20) * best.error + 1e-5)
     found = hints(best.field, x, u, len(search.moving), limit, None if search.single else search.record)

@@ -88,6 +88,11 @@ class Field:
         return np.asarray(self.wired[:, :-1].any(axis=0))
 
     @property
+    def heard(self) -> np.ndarray:
+        """(m,), which of the inputs are read."""
+        return self.read[len(self.shown) - 1 - self.shape.inputs : -1]
+
+    @property
     def kind(self) -> str:
         return "network" if self.width and self.shown.any() else "quadratic" if self.width else "linear"
 
@@ -188,11 +193,22 @@ class Field:
             return [a.periodic.index(state), turns + a.periodic.index(state)]
         return [2 * turns + a.plain.index(state)] if state in a.plain else []
 
-    def without(self, state: int) -> "Field":
-        """With a state taken out of the features."""
+    def blind_to(self, columns: list[int], usual: np.ndarray) -> "Field":
+        """With some of the features held at their ``usual`` values (f - 1,), and no longer read."""
+        out, gate, first = (part.copy() for part in self.weights[:3])
+        wired, shown, constant = self.wired.copy(), self.shown.copy(), len(usual)
+        for part in (out.T, gate, first):
+            part[constant] += usual[columns] @ part[columns] * (not self.shape.mirror)
+            part[columns] = 0.0
+        wired[:, columns] = shown[columns] = False
+        return replace(self, out=out, gate=gate, first=first, wired=wired, shown=shown)
+
+    def without(self, state: int, usual: np.ndarray) -> "Field":
+        """With a state held as in the ``usual`` features (f - 1,), and taken out of them."""
         gone, shape = self.columns(state), replace(self.shape, ignore=(*self.shape.ignore, state))
-        out, wired = (np.delete(part, gone, axis=1) for part in (self.out, self.wired))
-        gate, first, shown = (np.delete(part, gone, axis=0) for part in (self.gate, self.first, self.shown))
+        held = self.blind_to(gone, usual)
+        out, wired = (np.delete(part, gone, axis=1) for part in (held.out, held.wired))
+        gate, first, shown = (np.delete(part, gone, axis=0) for part in (held.gate, held.first, held.shown))
         return replace(self, shape=shape, out=out, wired=wired, gate=gate, first=first, shown=shown)
 
     def basis(self, x: Any, u: Any, weights: Any = None, xp: ModuleType = np) -> Any:
