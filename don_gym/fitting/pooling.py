@@ -3,18 +3,19 @@
 Such fits agree on the log and stray in different directions off it, so together they predict better than any.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from don_gym.data.record import evenly, rows_of
+from don_gym.fitting.parallel import side_by_side
 from don_gym.fitting.selection.committee import seats
 from don_gym.fitting.selection.search import LONG, NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import middle
-from don_gym.fitting.training.estimate import ROUND, Estimate, cost_per_row, improve
+from don_gym.fitting.training.estimate import ROUND, Estimate, improve, iteration_cost
 from don_gym.fitting.training.field import Field, mean_field
 from don_gym.fitting.training.problem import retuned
 from don_gym.fitting.training.pursuit import aimed
@@ -33,17 +34,19 @@ class Fit(NamedTuple):
     kind: Candidate
 
 
+class Seat(NamedTuple):
+    """A fit to be made of a ``kind``: from its estimate on a ``fold``, or ``anew`` from other units."""
+
+    kind: Candidate
+    fold: int
+    anew: bool
+
+
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     """Of ``lead``, which is the ``best`` on all the rows, and of as many other fits as the work allows."""
-    hidden, committee, work = best.hidden, [Fit(lead, best)], 0.0
-    kinds = seats(search, best)
-    for kind in kinds[1:] * (search.iterations is None):
-        units = sum(fit.estimate.field.width for fit in committee) + kind.field.width
-        if (units > MOST_UNITS and not hidden) or work > WORK * (1 + (len(committee) < 5)):
-            break
-        earlier = [fit for fit, own in committee if own is kind]
-        if (fit := _another(search, kind, earlier, kinds.index(kind), lead.field)) is not None:
-            committee, work = [*committee, Fit(fit, kind)], work + fit.work
+    hidden, plan = best.hidden, _planned(search, best)
+    others = side_by_side(partial(_another, search, lead.field), plan, search.rng)
+    committee = [Fit(lead, best), *(Fit(fit, seat.kind) for fit, seat in zip(others, plan, strict=True))]
     scores = np.array(search.scores([fit.estimate for fit in committee]))
     voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
     # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
@@ -68,55 +71,61 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     return tries[np.mean(gaps / usual, axis=1).argmin()]
 
 
-def _another(
-    search: Search, kind: Candidate, earlier: list[Estimate], first: int, like: Field
-) -> Estimate | None:
-    """A fit of this ``kind`` to all the rows, from each fold in turn from the ``first``, and then anew.
+def _planned(search: Search, best: Candidate) -> list[Seat]:
+    """The fits beside the lead that the work allows. Each kind goes on from its folds in turn, then anew."""
+    kinds, plan, work, units = seats(search, best), list[Seat](), 0.0, best.field.width
+    for i, kind in enumerate(kinds[1:] * (search.iterations is None), 1):
+        field, earlier, folds = kind.field, kinds[:i].count(kind), len(kind.estimates)
+        if (units + field.width > MOST_UNITS and not best.hidden) or work > WORK * (1 + (len(plan) < 4)):
+            break
+        if not (anew := earlier >= folds) or (field.kind == "network" and not field.sparse):
+            plan.append(Seat(kind, (kinds.index(kind) + earlier) % folds, anew))
+            work += ROUND * (5 if anew else 1) * iteration_cost(field, search.record, search.record.runs)
+            units += field.width
+    return plan
 
-    Weights make up for their integrator, so it gets one as fine as that of the field that it will join.
-    """
-    record, folds = search.record, len(kind.estimates)
-    if len(earlier) < folds:
-        fit = kind.estimates[(first + len(earlier)) % folds]
-        field = alike([fit.field, like])[0] if min(fit.field.stages, like.stages) > 1 else fit.field
+
+def _another(search: Search, like: Field, seat: Seat, rng: np.random.Generator) -> Estimate:
+    """Weights make up for their integrator, so it gets one as fine as that of the field that it will join."""
+    record, fit = search.record, seat.kind.estimates[seat.fold]
+    field = alike([fit.field, like])[0] if min(fit.field.stages, like.stages) > 1 else fit.field
+    if not seat.anew:
         return improve(replace(fit, field=field), record, record.runs, ROUND)
-    lead, field, work = earlier[0], earlier[0].field, 0.0
-    if field.kind != "network" or field.sparse:
-        return None
-    assert lead.noise is not None
-    # The linear model nearest to the first fit gives the hidden states the same meaning.
-    fit = lead.changed(field.straightened(*search.points(kind)).widened(field.width, 1, search.rng))
-    fit = aimed(search.at_horizon(fit, 0), record, record.runs, search.rng)
-    for horizon, iterations in ((0, 12), (min(lead.noise.horizon, USUAL), 24), (lead.noise.horizon, 6)):
+    assert fit.noise is not None
+    # The linear model nearest to a fold's fit gives the hidden states the same meaning.
+    last, points = fit.noise.horizon, search.points(replace(seat.kind, estimates=[fit]))
+    fit = fit.changed(field.straightened(*points).widened(field.width, 1, rng))
+    fit = aimed(search.at_horizon(fit, 0), record, record.runs, rng)
+    for horizon, iterations in ((0, 12), (min(last, USUAL), 24), (last, 6)):
         fit = improve(search.at_horizon(fit, horizon), record, record.runs, iterations, 0.02)
-        work += fit.work
-    return replace(fit, work=work)
+    return fit
 
 
-def _students(search: Search, committee: list[Estimate], starts: list[Estimate]) -> Iterator[Estimate]:
+def _students(search: Search, committee: list[Estimate], starts: list[Estimate]) -> list[Estimate]:
     """Networks that go on from the ``starts``, and are fitted to the committee's usual response.
 
     Hidden states mean something else in each fit, which rules out a mean of their fields. The response counts
     where the fits have parted too, since that is where a student that has learned nothing would run away.
     """
-    made, work = made_up(search, 10, MADE_UP_ROWS), 0.0
+    made = made_up(search, 10, MADE_UP_ROWS)
     made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = middle(
         responses(search, committee, made)
     )
     both = made.followed_by(search.record)
-    # Real rows show how hidden states begin, but their noise may drown the rest.
-    ways = (made.runs, USUAL), (both.runs, USUAL), (made.runs, LONG)
-    for fit, (rows, horizon) in zip(cycle(starts[:2]), ways):
+
+    def taught(job: tuple[Estimate, tuple[np.ndarray, float]], rng: np.random.Generator) -> Estimate:
+        fit, (rows, horizon) = job
         assert fit.noise is not None
         student = replace(search.at_horizon(fit, horizon), caution=1.5)
         if fit.field.kind == "network":
-            student = student.changed(fit.field.widened(fit.field.width + 4, 1, search.rng))
-            student = aimed(student, both, made.runs, search.rng)
-        affordable = WORK / 2 / (np.diff(rows).sum() * cost_per_row(student.field, both))
+            student = student.changed(fit.field.widened(fit.field.width + 4, 1, rng))
+            student = aimed(student, both, made.runs, rng)
+        affordable = WORK / 2 / iteration_cost(student.field, both, rows)
         student = improve(student, both, rows, search.budget(int(np.clip(affordable, 12, 24))), 0.003)
-        noise = retuned(
-            student.field, search.record, evenly(search.record.runs, 3000), fit.noise, 3, fit.trust
-        )
-        yield replace(student, noise=noise)
-        if (work := work + student.work) > WORK:
-            break
+        spans = evenly(search.record.runs, 3000)
+        return replace(student, noise=retuned(student.field, search.record, spans, fit.noise, 3, fit.trust))
+
+    # Real rows show how hidden states begin, but their noise may drown the rest.
+    ways = [(made.runs, USUAL), (both.runs, USUAL), (made.runs, LONG)]
+    count = 1 + int(WORK / (18 * iteration_cost(starts[0].field, both, made.runs)))
+    return side_by_side(taught, list(zip(cycle(starts[:2]), ways[:count])), search.rng)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of, spans_of
+from don_gym.fitting.parallel import side_by_side
 from don_gym.fitting.selection.validation import (
     Fold,
     denoised,
@@ -270,16 +271,20 @@ class Search:
         self, start: Candidate, change: Change = lambda e: e, iterations: int = ITERATIONS
     ) -> Candidate:
         """After a ``change`` to each fold's estimate, and some training."""
-        estimates, rate = [], RATE if iterations >= ITERATIONS else RATE / 10
-        for estimate, fold in zip(map(change, start.estimates), self.folds, strict=True):
+        record, rate = self.record, RATE if iterations >= ITERATIONS else RATE / 10
+
+        def on_fold(job: tuple[Estimate, Fold], rng: np.random.Generator) -> Estimate:
+            estimate, spans = job[0], job[1].train
             if not self.first_order(estimate.field):
-                spans = sample(estimate.field, self.record, fold.train, self.single)
-                estimate = aimed(estimate, self.record, spans, self.rng)
-                estimate = improve(estimate, self.record, spans, self.budget(iterations), 0.02)
-                self.work.append(estimate.work)
-            elif estimate.field.kind == "network":
-                estimate = improve_wide(estimate, self.record, fold.train, 5 * iterations, rate, self.rng)
-            estimates.append(estimate)
+                spans = sample(estimate.field, record, spans, self.single)
+                return improve(aimed(estimate, record, spans, rng), record, spans, self.budget(iterations), 0.02)
+            if estimate.field.kind == "network":
+                return improve_wide(estimate, record, spans, 5 * iterations, rate, rng)
+            return estimate
+
+        jobs = list(zip(map(change, start.estimates), self.folds, strict=True))
+        estimates = side_by_side(on_fold, jobs, self.rng)
+        self.work.extend(each.work for each in estimates if not self.first_order(each.field))
         self.tried.append(self.judged(estimates))
         return self.tried[-1]
 

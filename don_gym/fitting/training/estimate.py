@@ -81,6 +81,11 @@ def cost_per_row(field: Field, record: Record) -> float:
     )
 
 
+def iteration_cost(field: Field, record: Record, spans: np.ndarray) -> float:
+    """The multiplications of one step of Levenberg-Marquardt on the ``spans``."""
+    return float(np.sum(np.diff(spans) - 1) * cost_per_row(field, record) + field.free.sum() ** 3 / 10 + 1e6)
+
+
 def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.ndarray:
     """As much of the ``spans`` as it takes to judge a field of this size."""
     needed = (8 if single else 20) * field.free.sum() / record.outputs.shape[1]
@@ -137,7 +142,7 @@ def improve(
         descent = levenberg_marquardt(problem, flat, precision, min(damping, 1e-3), prior.center)
         for last in islice(descent, min(ROUND, iterations - done)):
             cost, gain = last.cost, 1 - last.cost / cost
-            work += np.sum(np.diff(spans) - 1) * cost_per_row(field, record) + len(flat) ** 3 / 10 + 1e6
+            work += iteration_cost(field, record, spans)
             if gain < enough / 20 and last.damping < 1e-4:
                 break
         if last is None:

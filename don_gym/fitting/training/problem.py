@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.fitting.training.field import Field
@@ -252,13 +251,9 @@ class Problem:
         return np.empty(len(self.free) * (rows // self._stride * self.weights.shape[1] + 3))
 
     def linearise(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The upper triangle of JᵀJ, Jᵀ·residuals, and if it is small J itself, until the next call."""
+        """JᵀJ, Jᵀ·residuals, and if it is small J itself, until the next call."""
         plan, count, stride = self.field.plan_at(self._weights(flat)), len(flat), self._stride
-        gram, gradient, unit = (
-            np.zeros((count, count), order="F"),
-            np.zeros(count),
-            self.field.unit[self.free],
-        )
+        gram, gradient, unit = np.zeros((count, count)), np.zeros(count), self.field.unit[self.free]
         for windows, rows in self._chunks:
             length = (rows.stop - rows.start) // stride * self.weights.shape[1] + 3
             jacobian = self._room[: count * length].reshape(count, length)
@@ -267,9 +262,9 @@ class Problem:
                 places=self._places, gradient=gradient, jacobian=jacobian, stride=stride
             )
             roll(plan, self.record, self.spans[windows], self._starts[windows], io)
-            gram = dsyrk(1.0 if self._single else stride, jacobian.T, 1.0, gram, trans=1, overwrite_c=True)
+            gram += jacobian @ jacobian.T
         if whole := len(self._chunks) == 1 and (self._single or stride == 1):
             jacobian *= unit[:, None]
-        gram *= unit
+        gram *= unit * (1 if self._single else stride)
         gram *= unit[:, None]
-        return gram, gradient * unit, jacobian.T[:-3] if whole else None
+        return gram.T, gradient * unit, jacobian.T[:-3] if whole else None
