@@ -36,13 +36,19 @@ def with_states(field: Field, rates: np.ndarray, reading: np.ndarray) -> Field:
     )
 
 
+def with_lags(field: Field, mixes: np.ndarray, rate: float) -> Field:
+    """With hidden states that follow the ``mixes`` (k, f) of its features, as yet without effect."""
+    places, k = [field.shape.features - field.shape.inputs] * len(mixes), len(mixes)
+    rates = rate * np.insert(mixes, places, -np.eye(k), axis=1)
+    return with_states(field, rates, np.insert(np.eye(len(field.shown)), places, 0.0, axis=0))
+
+
 def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
-    """With a hidden state that follows a random mix of the others and the inputs, as yet without effect."""
+    """With one that follows a random mix of the states and the inputs."""
     at, f = field.shape.features - field.shape.inputs, len(field.shown)
     mix = rng.standard_normal(f) * field.read * np.where(np.arange(f) < at, 0.4, 1)
     mix[-1] = 0
-    rates = rate * np.insert(mix / (np.linalg.norm(mix) + 1e-300), at, -1.0)
-    return with_states(field, rates[None], np.insert(np.eye(f), at, 0.0, axis=0))
+    return with_lags(field, mix[None] / (np.linalg.norm(mix) + 1e-300), rate)
 
 
 def whitened(field: Field, states: np.ndarray, p: int) -> Field:

@@ -1,11 +1,12 @@
 """The linear models that every search starts from: one for each order."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from don_gym.data.record import evenly, rows_of
-from don_gym.fitting.selection.hidden_states import slowest_mode, whitened, with_constant, with_lag
+from don_gym.fitting.selection.hidden_states import slowest_mode, whitened, with_constant, with_lag, with_lags
 from don_gym.fitting.selection.regression import least_squares, poles
 from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.selection.structure import simplified
@@ -14,6 +15,8 @@ from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
 from don_gym.fitting.training.step_size import quickest_decay
+
+MOST_LAGS = 10
 
 
 def regressed(search: Search, field: Field, steps: np.ndarray | Subspace) -> Estimate:
@@ -112,6 +115,31 @@ def linear_orders(search: Search, first: Candidate, most: int) -> list[Candidate
             break
         found.append(one_more_state(search, found[-1]))
     return found
+
+
+def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
+    """The ``first`` with a slow lag behind each output, and then also a quick one behind each input.
+
+    Rooms each have their walls and their radiator. Added one by one, no such state would gain enough.
+    """
+    a, found = first.field.shape, [first]
+    outputs = [first.field.columns(i)[0] for i in a.plain if search.moving[i]]
+    inputs = [i - a.inputs - 1 for i in np.flatnonzero(first.field.heard)]
+
+    def lagged(columns: list[int], rate: float, estimate: Estimate) -> Estimate:
+        field, noise = estimate.field, search.at_horizon(estimate, SHORT).noise
+        assert noise is not None
+        field = with_lags(field, np.eye(len(field.shown))[columns], min(rate, 1 / search.record.step))
+        process = np.pad(noise.process, (0, len(columns)), "edge")
+        return replace(estimate.changed(field), noise=noise._replace(process=process))
+
+    for columns, rate in ((outputs, 0.3), (inputs, 4.0))[: 1 + (len(inputs) > 1)]:
+        affordable = found[-1].hidden + len(columns) <= min(MOST_LAGS, len(search.record) // 100)
+        if not (columns and affordable and len(outputs) * len(inputs) > 1 and search.may_go_on(0.3)):
+            break
+        begun = search.trained(found[-1], partial(lagged, columns, rate), 13)
+        found.append(search.trained(begun, partial(search.at_horizon, horizon=0), 12))
+    return found[1:]
 
 
 def without_creep(search: Search, best: Candidate) -> Candidate:

@@ -8,7 +8,7 @@ import numpy as np
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in, scout
 from don_gym.fitting.selection.high_order import high_order
-from don_gym.fitting.selection.linear import without_creep
+from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.search import (
@@ -40,6 +40,8 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     linear = start
     if search.single or search.width or search.depth or search.iterations == 0 or linear.error < EXACT:
         return _from_linear(search, ladders, linear, members)
+    if most_hidden and (lags := lag_for_each(search, ladder[0])) and simplest([start, *lags]) is not start:
+        ladders, start = [ladder, lags], simplest(lags)
     high = high_order(search) if most_hidden else None
     # A linear model pays far less for a state than a network does.
     linear = better(start, simplest([*ladder, high or start], STATE_COST / 4))
