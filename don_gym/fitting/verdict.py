@@ -13,6 +13,7 @@ from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.linear import linear_model, one_more_state
+from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors, states_at
@@ -205,10 +206,11 @@ def _missing_memory(prepared: Prepared, search: Search, best: Candidate) -> str:
     # Hidden states also stand in for a filter of noise, and that is no reason to ask for them.
     if noise and np.all(own.errors[0, 0] ** 2 < 4 * noise.sensor) and not noise.horizon:
         return ""
-    for hasty, lead in ((True, 0.1), (False, 0.3)):
-        late, ladder = timed(replace(allowed, work=[*allowed.work]), 2, hasty)
-        if (rival := simplest(ladder)).score > own.score - lead:
-            return ""
+    late, ladder = timed(replace(allowed, work=[*allowed.work]), 2, hasty=True)
+    if simplest(ladder).score < own.score - 0.1 and dead_times(search.record, search.moving)[0].any():
+        late, ladder = timed(allowed, 2)
+    if (rival := simplest(ladder)).score > own.score - 0.3:
+        return ""
     cause = _delays(prepared, late.delays) if late.delays.any() else "part of the state is not measured"
     return (
         f"It seems that {cause}: a model with hidden states errs "

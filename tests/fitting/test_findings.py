@@ -31,7 +31,8 @@ def test_glitches_are_named_and_do_not_widen_the_domain(heater):
     frame.loc[[40, 217], "block"] = 85.0, -40.0
     model = fit(read(frame), iterations=8, progress=False)
     assert said(model, "found", "2 readings", "block = 85 in row 41")
-    np.testing.assert_allclose(model.domain[:, 1], [log.y[:, 1].min(), log.y[:, 1].max()])
+    seen = np.append(log.y[:, 1], -log.y[:, 1]) if model.architecture.mirror else log.y[:, 1]
+    np.testing.assert_allclose(model.domain[:, 1], [seen.min(), seen.max()])
     assert error_on(model, heater.log(200, 1)) < 0.03
 
 

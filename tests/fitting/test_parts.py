@@ -1,6 +1,7 @@
 """Fields, their derivatives and filters, each against something worked out another way."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +18,8 @@ from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
 from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
-from don_gym.fitting.training.step_size import unaliased
+from don_gym.fitting.training.second_order import levenberg_marquardt
+from don_gym.fitting.training.step_size import unaliased, vector_field
 
 
 def one_run(y, step=1.0, u=None):
@@ -197,3 +199,38 @@ def test_a_mode_that_only_the_integrator_makes_slow_gets_its_own_rate(stages, ra
     x, u = np.random.default_rng(0).standard_normal((2, 20, 2))
     exact = expm(np.pad(unaliased(field).out, ((0, 2), (0, 0))))[:2, :3]
     np.testing.assert_allclose(np.c_[x, u[:, :1]] @ exact.T, flow(field, x, u[:, :1], 1.0), atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "stages"), [(0.2, 2), (1.0, 4)])
+def test_whole_steps_become_the_vector_field_that_gives_them(size, stages):
+    rates = size * np.array([[0, 1, 0.3, 0], [-1, -0.2, 1, 0]])
+    change = (expm(np.pad(rates, ((0, 2), (0, 0)))) - np.eye(4))[:2]
+    found = vector_field(replace(linear_field(change[:, :2], change[:, 2:3], 1.0), stages=1), 1.0)
+    np.testing.assert_allclose(found.out, rates, atol=1e-12)
+    assert found.stages == stages
+
+
+@pytest.mark.parametrize("pole", [0.0, -0.7])
+def test_a_mode_that_no_vector_field_has_still_settles_where_it_did(pole):
+    found = vector_field(replace(linear_field([[pole - 1]], [[3.0]], 1.0), stages=1), 1.0)
+    np.testing.assert_allclose(flow(found, np.zeros((1, 1)), np.ones((1, 1)), 30.0), 3 / (1 - pole))
+
+
+@pytest.mark.parametrize("shape", SHAPES[:2])
+def test_a_field_that_is_blind_to_an_input_acts_as_under_its_usual_value(shape):
+    field, rng = random_field(np.random.default_rng(0), **shape), np.random.default_rng(1)
+    x, u, f = rng.standard_normal((9, 3)), rng.standard_normal((9, 2)), field.shape.features
+    blind = field.blind_to([f - 1], np.full(f, 0.7))
+    np.testing.assert_allclose(flow(blind, x, u, 0.05), flow(field, x, u * [1, 0] + [0, 0.7], 0.05))
+    assert blind.heard.tolist() == [True, False]
+    assert blind.widened(8, 1, rng).first[f - 1].tolist() == [0] * 8
+
+
+def test_one_stiff_weight_does_not_hold_back_the_others():
+    slopes = np.array([1e7, 1, 2, 3])
+    problem = SimpleNamespace(
+        residuals=lambda flat: slopes * (flat - 1),
+        linearise=lambda flat: (np.diag(slopes**2), slopes**2 * (flat - 1), None),
+    )
+    first = next(levenberg_marquardt(problem, np.zeros(4), np.zeros(4)))
+    np.testing.assert_allclose(first.flat, 1, rtol=0.01)

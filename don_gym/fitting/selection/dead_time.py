@@ -134,4 +134,7 @@ def _refined(
                     break
             else:
                 move /= 2
+    if not least.any():  # Under feedback, a nonlinearity can pass for dead time until a network explains it.
+        prompt = trial(0 * delays)
+        delays = delays * (best + EVIDENCE < fitted(prompt, fitted(prompt, estimate, 0)[1], 0)[0])
     return np.where(delays > 0.3 * step, delays, 0.0)

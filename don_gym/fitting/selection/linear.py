@@ -95,7 +95,7 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
     starts.append(replace(regressed(search, fields[0], record.runs), noise=noise))
     best = min((fitted(search, start, SHORT) for start in starts), key=lambda pair: pair[0])[1]
     horizon = old.noise.horizon
-    found = replace(last, estimates=[best] * len(search.folds))
+    found = replace(last, estimates=[best] * len(search.folds), hidden=last.hidden + 1)
     white = whitened(best.field, search.points(found)[0], len(search.moving))
     return search.trained(found, lambda e: search.at_horizon(e.changed(white), horizon), 12)
 

@@ -97,11 +97,8 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
     quadratic = better(linear, _quadratic(search, linear), 2 * MARGIN)
     if quadratic.error < 10 * EXACT:
         return alone(polished(search, quadratic))
-    # Where the products explain most of a log, and better than a first network, a search would add little.
-    explained = not search.single and members == 1 and quadratic.error < linear.error / 5
-    if explained and better(first := scout(search, linear, 8), quadratic, 4 * MARGIN) is quadratic:
-        if search.misfit(*quadratic.estimates) < search.misfit(*first.estimates) + MARGIN / 2:
-            return alone(polished(search, quadratic))
+    if members == 1 and _explains(search, linear, quadratic):
+        return alone(polished(search, quadratic))
     sparse = members == 1 and suits_sparse(search, linear)
     if sparse:
         network = sparse_network(replace(search, work=[]), linear)
@@ -119,6 +116,15 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         better(linear, pool, _margin(linear, pool, members)), quadratic, 4 * MARGIN + 0.5 * (members > 1)
     )
     return Choice(network, pool, linear) if best is pool else alone(best)
+
+
+def _explains(search: Search, linear: Candidate, quadratic: Candidate) -> bool:
+    """Whether products explain most of a log, and so well beside a first network that a search adds little."""
+    if search.single or quadratic.error >= linear.error / 5:
+        return False
+    network = scout(search, linear, 8)
+    closer = search.misfit(*quadratic.estimates) - search.misfit(*network.estimates)
+    return better(network, quadratic, 4 * MARGIN) is quadratic and closer < MARGIN / 2
 
 
 def _quadratic(search: Search, linear: Candidate) -> Candidate:

@@ -50,6 +50,7 @@ class Candidate:
     """One kind of model, with its estimate on each fold.
 
     Attributes:
+        hidden: how many of its states are no outputs.
         errors: (folds, 3, p), on the held-out rows.
         error: their mean, as a share of the outputs' spread, or on single steps of their change.
         score: the logarithm by which models are compared.
@@ -58,6 +59,7 @@ class Candidate:
     """
 
     estimates: list[Estimate]
+    hidden: int
     errors: np.ndarray
     error: float = np.inf
     score: float = np.inf
@@ -67,10 +69,6 @@ class Candidate:
     @property
     def field(self) -> Field:
         return self.estimates[0].field
-
-    @property
-    def hidden(self) -> int:
-        return len(self.field.scale) - self.errors.shape[-1]
 
     @property
     def form(self) -> tuple[object, ...]:
@@ -250,15 +248,17 @@ class Search:
     def judged(self, estimates: list[Estimate]) -> Candidate:
         def with_haste(haste: float) -> Candidate:
             hasty = [replace(estimate, haste=haste) for estimate in estimates]
-            return self.scored(Candidate(hasty, np.empty((0, 3, len(self.moving)))))
+            return self.scored(Candidate(hasty, hidden, np.empty(0)))
 
+        field, noise = estimates[0].field, estimates[0].noise
+        hidden = len(field.scale) - len(self.moving)
+        found = with_haste(1)
         # The rougher a model, the less old rows say about its present state.
-        found, field, noise = with_haste(1), estimates[0].field, estimates[0].noise
-        for haste in (6, 36) if found.hidden and noise and noise.horizon else ():
+        for haste in (6, 36) if hidden and noise and noise.horizon else ():
             before, found = found, better(found, with_haste(haste), 0.01)
             if found is before:
                 break
-        units, hidden = field.width * (field.kind == "network"), found.hidden
+        units = field.width * (field.kind == "network")
         size = f" of {units} units" * bool(units) + f", {hidden} hidden states" * bool(hidden)
         self.report(f"{field.kind}{size}, held-out error {found.error:.3g}")
         return found
@@ -277,7 +277,9 @@ class Search:
             estimate, spans = job[0], job[1].train
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, record, spans, self.single)
-                return improve(aimed(estimate, record, spans, rng), record, spans, self.budget(iterations), 0.02)
+                return improve(
+                    aimed(estimate, record, spans, rng), record, spans, self.budget(iterations), 0.02
+                )
             if estimate.field.kind == "network":
                 return improve_wide(estimate, record, spans, 5 * iterations, rate, rng)
             return estimate
