@@ -119,7 +119,7 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
 
 
 def _explains(search: Search, linear: Candidate, quadratic: Candidate) -> bool:
-    """Whether products explain most of a log, and so well beside a first network that a search adds little."""
+    """Whether products explain most of a log, so well beside a first network that a search adds little."""
     if search.single or quadratic.error >= linear.error / 5:
         return False
     network = scout(search, linear, 8)
