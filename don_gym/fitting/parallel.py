@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -24,12 +25,12 @@ def side_by_side(
     fit: Callable[[Job, np.random.Generator], Result], jobs: Sequence[Job], rng: np.random.Generator
 ) -> list[Result]:
     """The ``fit`` of each job. Each has random numbers of its own, so the threads change no bit."""
-    pairs = list(zip(jobs, rng.spawn(len(jobs)), strict=True))
+    calls = [partial(fit, job, own) for job, own in zip(jobs, rng.spawn(len(jobs)), strict=True)]
     if (threads := min(_threads(), len(jobs))) < 2:
-        return [fit(*pair) for pair in pairs]
+        return [call() for call in calls]
     pool = ThreadPoolExecutor(threads)
     try:
         # NumPy keeps its handling of overflow in the context.
-        return [each.result() for each in [pool.submit(copy_context().run, fit, *pair) for pair in pairs]]
+        return [each.result() for each in [pool.submit(copy_context().run, call) for call in calls]]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -124,7 +124,7 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
     """
     a, found = first.field.shape, [first]
     outputs = [first.field.columns(i)[0] for i in a.plain if search.moving[i]]
-    inputs = [i - a.inputs - 1 for i in np.flatnonzero(first.field.heard)]
+    inputs = [i - a.inputs - 1 for i in np.flatnonzero(first.field.heard).tolist()]
 
     def lagged(columns: list[int], rate: float, estimate: Estimate) -> Estimate:
         field, noise = estimate.field, search.at_horizon(estimate, SHORT).noise

@@ -51,7 +51,8 @@ def vector_field(field: Field, step: float) -> Field:
     """
     n, f = len(field.scale), len(field.shown)
     first = np.pad(field.out * step, ((0, f - n), (0, 0)))
-    change = sum(np.linalg.matrix_power(first, k)[:n] / factorial(k) for k in range(1, field.stages + 1))
+    terms = [np.linalg.matrix_power(first, k)[:n] / factorial(k) for k in range(1, field.stages + 1)]
+    change = np.sum(terms, axis=0)
     values, vectors = np.linalg.eig(change[:, :n])
     rates = np.log(1 + np.where((values.imag == 0) & (values.real < -0.8), -0.8, values) + 0j)
     # Each mode settles where it did.
