@@ -30,12 +30,12 @@ def test_a_large_vehicles_speed_is_not_the_rate_of_its_position_while_it_turns()
 
     def rates(_, flat):
         q, v = np.hsplit(flat.reshape(x.shape), 2)
-        return np.c_[v[:, 0] * (1 + 0.2 * q[:, 1]), v[:, 1:], u - q - v].ravel()
+        return np.c_[v[:, 0] * (1 + 0.1 * q[:, 1]), v[:, 1:], u - q - v + 0.3 * np.sin(3 * q)].ravel()
 
     reached = solve_ivp(rates, (0, 0.03), x.ravel(), rtol=1e-9).y[:, -1].reshape(x.shape)
     model = fit(Transitions(x, u, 0.03, reached), iterations=12, progress=False)
     assert said(model, "x6 is the rate of change of x1") and not said(model, "rate of change of x0")
-    assert np.all(np.std(model.step(x, u, 0.03) - reached, axis=0) < 0.03 * np.std(reached - x, axis=0))
+    assert np.all(np.std(model.step(x, u, 0.03) - reached, axis=0) < 0.01 * np.std(reached - x, axis=0))
 
 
 def test_idle_inputs_are_named_and_have_no_effect_but_a_weak_one_stays():
@@ -46,6 +46,16 @@ def test_idle_inputs_are_named_and_have_no_effect_but_a_weak_one_stays():
     effects = model.step(np.zeros((5, 1)), np.eye(5), 1.0) - model.step(np.zeros(1), np.zeros(5), 1.0)
     np.testing.assert_allclose(effects[:2, 0], [0.2 * np.tanh(2), 0.02], rtol=0.15)
     np.testing.assert_allclose(effects[2:], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("row", [100, 500, 900])
+def test_an_input_that_is_used_once_keeps_its_effect(row):
+    u, rng = np.c_[held(1200, 1, 6), np.zeros(1200)], np.random.default_rng(0)
+    u[row : row + 4, 1] = 1
+    y = lfilter([0, 0.2], [1, -0.8], u @ [[1], [0.3]] + 0.05 * rng.standard_normal((1200, 1)), axis=0)
+    model = fit(log(y, u, 1.0), iterations=8, progress=False)
+    effect = model.step(np.zeros(1), np.array([0, 1.0]), 1.0) - model.step(np.zeros(1), np.zeros(2), 1.0)
+    assert effect[0] == pytest.approx(0.06, abs=0.025)
 
 
 @pytest.mark.slow

@@ -16,7 +16,8 @@ from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
 from don_gym.fitting.training.step_size import quickest_decay
 
-MOST_LAGS = 10
+MOST_AT_ONCE = 10
+"""Of the hidden states that ``lag_for_each`` adds."""
 
 
 def regressed(search: Search, field: Field, steps: np.ndarray | Subspace) -> Estimate:
@@ -134,7 +135,7 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
         return replace(estimate.changed(field), noise=noise._replace(process=process))
 
     for columns, rate in ((outputs, 0.3), (inputs, 4.0))[: 1 + (len(inputs) > 1)]:
-        affordable = found[-1].hidden + len(columns) <= min(MOST_LAGS, len(search.record) // 100)
+        affordable = found[-1].hidden + len(columns) <= min(MOST_AT_ONCE, len(search.record) // 100)
         if not (columns and affordable and len(outputs) * len(inputs) > 1 and search.may_go_on(0.3)):
             break
         begun = search.trained(found[-1], partial(lagged, columns, rate), 13)

@@ -13,7 +13,7 @@ from don_gym.fitting.selection.validation import windows_in
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 
-SLIGHT = 0.05
+SLIGHT = 0.1
 """The largest effect, in spreads of an output, of an input that may be left out."""
 
 
@@ -140,9 +140,10 @@ def _without_idle_inputs(search: Search, best: Candidate) -> Candidate:
         return estimate.changed(estimate.field.blind_to([start + i for i in inputs], usual))
 
     runs = partial(search.free_runs, windows=windows_in(record, record.runs, search.history))
-    own, most = runs(first), np.minimum(np.median(best.errors[:, 0], axis=0), SLIGHT)
+    own, most = runs(first), np.minimum(2 * np.median(best.errors[:, 0], axis=0), SLIGHT)
     prompt = np.flatnonzero(first.field.heard & (search.delays == 0)).tolist()
-    idle = [i for i in prompt if np.all(np.mean((runs(deaf([i], first)) - own) ** 2, axis=0) <= most**2)]
+    # In every row, since an input that is seldom used may have no part in the held-out ones.
+    idle = [i for i in prompt if np.all(np.abs(runs(deaf([i], first)) - own) <= most)]
     if not 0 < len(idle) < first.field.heard.sum():
         return best
     trial = search.trained(best, partial(deaf, idle), 18)
