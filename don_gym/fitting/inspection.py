@@ -71,12 +71,20 @@ def time_scales(record: Record, turns: np.ndarray) -> np.ndarray:
     return np.where(clear, lag, np.inf if clear.any() else 1) * record.dt[record.dt > 0].mean()
 
 
-def quick_motion(record: Record, stride: int) -> float:
-    """The largest RMS of an output's motion, noise aside, that every ``stride``-th row is too few for."""
-    near = inner_rows(record.runs, 0, 4 * stride)[:, None] + stride * np.arange(5)
-    fourth = np.diff(record.filled[near[:: 1 + len(near) // 10_000]], 4, axis=1)[:, 0]
+def is_smooth(log: Record, stride: int) -> bool:
+    """Whether a scaled log loses little, other than noise, if so many rows are made one.
+
+    An input that varies within them counts too, since a saturation does not answer to its mean.
+    """
+    near = inner_rows(log.runs, 0, 4 * stride)
+    near = near[:: 1 + len(near) // 5000, None]
+    if not len(near):
+        return False
+    fourth = np.diff(log.filled[near + stride * np.arange(5)], 4, axis=1)[:, 0]
     # Fourth differences of white noise have 70 times its variance.
-    return float(np.sqrt(np.max(np.sum(fourth**2, 0) / (70 * len(fourth) + 1) - record.roughness, initial=0)))
+    quick = np.mean(fourth**2, axis=0) / 70 - log.roughness
+    within = log.inputs[near + np.arange(stride)].var(axis=1).mean(axis=0)
+    return bool(np.all(quick < 0.03**2) and np.all(within < 0.15**2))
 
 
 def hard_stops(record: Record, angles: tuple[int, ...]) -> np.ndarray:

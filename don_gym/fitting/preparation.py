@@ -14,8 +14,8 @@ from don_gym.fitting.inspection import (
     Units,
     hard_stops,
     is_noisy,
+    is_smooth,
     period_of,
-    quick_motion,
     time_scales,
     varies,
 )
@@ -167,10 +167,10 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
 
 
 def _stride(log: Record) -> int:
-    """How many rows of a scaled log to make one. Unless it is very long, that must lose no quick motion."""
+    """How many rows of a scaled log to make one. Unless it is very long, that must lose little."""
     most = len(log) // max(1500, 700 * log.outputs.shape[1])
     stride = max(1, min(int(1 / log.step + 1e-9) // ROWS_PER_PACE, most))
-    while stride > 1 and len(log) < AMPLE_ROWS * stride and quick_motion(log, stride) > 0.03:
+    while stride > 1 and len(log) < AMPLE_ROWS * stride and not is_smooth(log, stride):
         stride -= -(-stride // 4)
     return stride
 

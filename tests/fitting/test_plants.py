@@ -76,11 +76,11 @@ def test_each_of_four_rooms_gets_its_own_wall_and_radiator():
     assert model.hidden == 8 and np.std(ahead - true[549:850]) < 0.02 * true.std()
 
 
-@pytest.mark.parametrize(("ripple", "stride"), [(0.0, 3), (0.2, 1)])
-def test_a_slow_log_is_averaged_down_unless_it_has_a_quick_motion_too(ripple, stride):
+@pytest.mark.parametrize(("ripple", "every", "stride"), [(0.0, 100, 3), (0.2, 100, 1), (0.0, 2, 1)])
+def test_a_slow_log_is_averaged_down_unless_it_has_a_quick_motion_too(ripple, every, stride):
     t = np.arange(4500.0)
     y = (np.sin(t / 70) + ripple * np.sin(t * 0.9))[:, None]
-    assert prepare(log(y, held(4500, 1, 10), 1.0, noise=0.02), Architecture(1, 1), False).stride == stride
+    assert prepare(log(y, held(4500, 1, every), 1.0, noise=0.02), Architecture(1, 1), False).stride == stride
 
 
 def test_threads_change_no_bit_of_a_fit(monkeypatch):

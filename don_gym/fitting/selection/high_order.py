@@ -63,19 +63,22 @@ def high_order(search: Search) -> Candidate | None:
     return replace(best, on_all_rows=on_all_rows)
 
 
-def of_orders(search: Search, orders: Iterable[int], whole: bool) -> Iterator[Candidate]:
-    """A model with each of these numbers of hidden states, if the log allows any.
-
-    A network of ``whole`` steps is exact at one length of step alone, so the others are vector fields.
-    """
+def of_orders(search: Search, orders: Iterable[int], like: Candidate) -> Iterator[Candidate]:
+    """A model with each of these numbers of hidden states, if the log allows any; see ``in_form_of``."""
     if lags := _lags(search):
         spaces = [subspace(search.record, fold.train, lags, RIDGES[0]) for fold in search.folds]
-        for hidden in orders:
-            estimates = _of_order(search, spaces, hidden)
-            if not whole:
-                fields = alike([vector_field(each.field, search.record.step) for each in estimates])
-                estimates = list(map(Estimate.changed, estimates, fields))
-            yield search.judged(estimates)
+        yield from (in_form_of(search, _of_order(search, spaces, hidden), like) for hidden in orders)
+
+
+def in_form_of(search: Search, estimates: list[Estimate], like: Candidate) -> Candidate:
+    """A subspace's ``estimates`` as vector fields, if the model that they are to be ``like`` is one.
+
+    A network of whole steps would be exact at one length of step alone.
+    """
+    if like.field.stages > 1:
+        fields = alike([vector_field(each.field, search.record.step) for each in estimates])
+        estimates = list(map(Estimate.changed, estimates, fields))
+    return search.judged(estimates)
 
 
 def _lags(search: Search) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in, scout
-from don_gym.fitting.selection.high_order import high_order
+from don_gym.fitting.selection.high_order import high_order, in_form_of
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
@@ -49,7 +49,7 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     if linear.score < start.score - 2 * NEAR:
         ladders, start = [[linear]], linear
     elif linear is high and linear.hidden <= most_hidden:
-        ladders = [*ladders, [linear]]
+        ladders = [*ladders, [in_form_of(search, linear.estimates, start)]]
     taught = None
     if student := mechanism(search, linear):
         taught = better(student, corrected(search, student), 2 * MARGIN)

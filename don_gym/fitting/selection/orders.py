@@ -55,4 +55,4 @@ def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> I
         )
         orders = sorted({*orders, ample.hidden})
         yield ample
-    yield from of_orders(search, orders, ladder[0].field.stages == 1)
+    yield from of_orders(search, orders, ladder[0])
