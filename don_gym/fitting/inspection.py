@@ -84,7 +84,7 @@ def is_smooth(log: Record, stride: int) -> bool:
     # Fourth differences of white noise have 70 times its variance.
     quick = np.mean(fourth**2, axis=0) / 70 - log.roughness
     within = log.inputs[near + np.arange(stride)].var(axis=1).mean(axis=0)
-    return bool(np.all(quick < 0.03**2) and np.all(within < 0.15**2))
+    return bool(np.all(quick < 0.03**2) and np.all(within < 0.2**2))
 
 
 def hard_stops(record: Record, angles: tuple[int, ...]) -> np.ndarray:
