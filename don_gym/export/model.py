@@ -103,12 +103,15 @@ def _branch(a: Architecture, net: Network, member: int, x: Any, u: Any) -> Any:
         kernel, bias = layer.kernel[member], layer.bias[member]
         return z @ kernel + bias if kernel.any() else bias
 
+    def activated(layer: Layer, z: Any) -> Any:
+        return dense(layer, z) if layer.linear else np.tanh(dense(layer, z))
+
     held = np.concatenate([u, np.zeros((a.sensors - 1) * a.inputs)])
     z = features = (a.encode(x, held) - net.center) / net.width
-    encoded = [np.tanh(dense(layer, features)) for layer in net.encodings]
+    encoded = [activated(layer, features) for layer in net.encodings]
     first, second = encoded + [1.0, 0.0][len(encoded) :]
     for layer in net.hidden:
-        z = np.tanh(dense(layer, z)) * (first - second) + second
+        z = activated(layer, z) * (first - second) + second
     return dense(net.out, np.concatenate([z, features]) if net.hidden else features)
 
 

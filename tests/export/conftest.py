@@ -17,13 +17,17 @@ from don_gym.export.writing import write
 STRICT = "-std=c99 -Wall -Wextra -pedantic -Wshadow -Wconversion -Wdouble-promotion -Werror"
 
 
-def random_model(members=1, states=3, actions=2, disturbances=0, zeroed=(), **shape):
-    """Random weights, of which the ``zeroed`` ones are 0."""
+def random_model(members=1, states=3, actions=2, disturbances=0, zeroed=(), tiny=(), **shape):
+    """Random weights, of which the ``zeroed`` ones are 0. The ``tiny`` layers stay in tanh's linear range."""
     rng, a = np.random.default_rng(0), Architecture(states, actions + disturbances, **shape)
     weights = {
         name: rng.standard_normal((members, *size)) / np.sqrt(size[0] + 1) * (name not in zeroed)
         for name, size in a.weight_shapes().items()
     }
+    for layer in tiny:
+        weights[f"branch/{layer}/kernel"] *= 1e-5
+        weights[f"branch/{layer}/bias"] *= 1e-5
+        weights["branch/out/kernel"][:, : a.width] *= 1e5
     center, width = rng.uniform(0.5, 2, (2, a.features))
     offset, scale, spread = rng.uniform(0.5, 2, (3, states))
     return Surrogate(
@@ -40,7 +44,10 @@ def random_model(members=1, states=3, actions=2, disturbances=0, zeroed=(), **sh
 
 
 ANGLES = {"angles": (0, 2), "periods": (360.0, 1.5)}
+GATED = {"zeroed": ("branch/v/kernel", "branch/v/bias"), "depth": 1, "stages": 4, "basis": 4}
 FORMS = {
+    "linear gates": {"tiny": ("u",), **GATED},
+    "quadratic": {"tiny": ("u", "hidden0"), **GATED},
     "midpoint": {"stages": 2, "basis": 2, "width": 5, "disturbances": 2, **ANGLES},
     "mirrored rk4": {"stages": 4, "basis": 4, "mirror": True, "ignore": (1,), "members": 2, **ANGLES},
     "one encoding": {"zeroed": ("branch/v/kernel", "branch/v/bias"), "depth": 3, "sensors": 2},

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete, Tuple
+from scipy.integrate import solve_ivp
 
 import don_gym
 from don_gym import agents
@@ -36,6 +37,18 @@ def test_a_model_agrees_at_any_batch_size_and_dt(exported, samples, source):
         given, args = samples(model, count, np.float32)
         np.testing.assert_allclose(run(**given)["next_state"], model.step(*args), atol=1e-5, rtol=0)
     assert run(**{name: rows[:0] for name, rows in given.items()})["next_state"].size == 0
+
+
+@pytest.mark.parametrize(("kind", "bend"), [("quadratic", np.square), ("network", np.abs)])
+def test_what_fit_makes_agrees(in_onnx, samples, kind, bend):
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 200, 1))
+    reached = solve_ivp(lambda _, y: bend(y) - y * u[:, 0], (0, 0.1), x[:, 0], rtol=1e-10).y[:, -1:]
+    model = don_gym.fit(don_gym.Transitions(x, u, 0.1, reached), iterations=12, progress=False)
+    assert model.recipe["kind"] == kind
+    for precision, tolerance in (("float32", 1e-4), ("float64", 1e-8)):
+        given, args = samples(model, 100, precision)
+        found = in_onnx(model_block(model, precision), precision)(**given)["next_state"]
+        np.testing.assert_allclose(found, model.step(*args), atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-4), ("float64", 1e-8)])
