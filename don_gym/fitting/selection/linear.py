@@ -126,6 +126,8 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
     a, found = first.field.shape, [first]
     outputs = [first.field.columns(i)[0] for i in a.plain if search.moving[i]]
     inputs = [i - a.inputs - 1 for i in np.flatnonzero(first.field.heard).tolist()]
+    if len(outputs) * len(inputs) < 2:
+        return []
 
     def lagged(columns: list[int], rate: float, estimate: Estimate) -> Estimate:
         field, noise = estimate.field, search.at_horizon(estimate, SHORT).noise
@@ -136,7 +138,7 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
 
     for columns, rate in ((outputs, 0.3), (inputs, 4.0))[: 1 + (len(inputs) > 1)]:
         affordable = found[-1].hidden + len(columns) <= min(MOST_AT_ONCE, len(search.record) // 100)
-        if not (columns and affordable and len(outputs) * len(inputs) > 1 and search.may_go_on(0.3)):
+        if not (affordable and search.may_go_on(0.3)):
             break
         begun = search.trained(found[-1], partial(lagged, columns, rate), 13)
         found.append(search.trained(begun, partial(search.at_horizon, horizon=0), 12))

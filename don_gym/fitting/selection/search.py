@@ -274,14 +274,13 @@ class Search:
         record, rate = self.record, RATE if iterations >= ITERATIONS else RATE / 10
 
         def on_fold(job: tuple[Estimate, Fold], rng: np.random.Generator) -> Estimate:
-            estimate, spans = job[0], job[1].train
+            estimate, fold = job
             if not self.first_order(estimate.field):
-                spans = sample(estimate.field, record, spans, self.single)
-                return improve(
-                    aimed(estimate, record, spans, rng), record, spans, self.budget(iterations), 0.02
-                )
+                spans = sample(estimate.field, record, fold.train, self.single)
+                estimate = aimed(estimate, record, spans, rng)
+                return improve(estimate, record, spans, self.budget(iterations), 0.02)
             if estimate.field.kind == "network":
-                return improve_wide(estimate, record, spans, 5 * iterations, rate, rng)
+                return improve_wide(estimate, record, fold.train, 5 * iterations, rate, rng)
             return estimate
 
         jobs = list(zip(map(change, start.estimates), self.folds, strict=True))
