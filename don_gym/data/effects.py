@@ -17,10 +17,12 @@ _WIDEST = 24
 """Columns. Beyond that a log is a machine's whole state, for which a list of effects would say little."""
 VAGUE = 0.5
 """An effect is poorly known if its interval reaches further than this share of it to either side."""
+BOUNDLESS = 100
+"""Spreads of an output. Only a linear model that runs away gives an interval so wide."""
 
 
 def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
-    """For each action, its clearest effect, ready for JSON; and a warning for each that is poorly known.
+    """For each action, its clearest effect, ready for JSON; and a warning if any is poorly known.
 
     An entry says that a lasting "step" of the "action" moves the "output" by "effect" in "seconds", within
     the 95 % "interval".
@@ -39,7 +41,7 @@ def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
     estimates = np.array([_step_effects(weights, m) for weights in _jackknife(past, z[rows, :p])])
     effect = estimates.mean(axis=0)
     margin = stdtrit(_STRETCHES - 1, 0.975) * estimates.std(axis=0) * np.sqrt(_STRETCHES - 1)
-    entries, warnings = [], []
+    entries, vague = [], {}
     for j in np.flatnonzero(np.isfinite(spread[p : p + m])):
         i = int(np.argmax(np.abs(effect[j]) / (margin[j] + 1e-12)))
         step = float(f"{np.ptp(columns[:, p + j]) / 10:.2g}")
@@ -47,12 +49,20 @@ def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
         entry = {"action": data.action_names[j], "output": data.state_names[i], "step": step, "effect": size}
         entries.append(entry | {"interval": [size - reach, size + reach], "seconds": _AHEAD * record.step})
         if reach > VAGUE * abs(size):
-            warnings.append(
-                f"The log shows the effect of {entry['action']} poorly. {in_words(entries[-1])} If "
-                "it was set by "
-                "feedback, even that can be wrong. Before you control with it, log it in random steps."
-            )
-    return entries, warnings
+            vague[data.action_names[j]] = in_words(entries[-1]) if reach < BOUNDLESS * spread[i] else ""
+    return entries, [_warning(vague)] if vague else []
+
+
+def _warning(vague: dict[str, str]) -> str:
+    """From each vague action's effect in words, which is empty if the log sets it no bound."""
+    effect, it = ("effects", "them") if len(vague) > 1 else ("effect", "it")
+    example = next(
+        (f"{text} Under feedback, even that can be wrong. " for text in vague.values() if text), ""
+    )
+    return (
+        f"The log shows the {effect} of {', '.join(vague)} poorly. {example}"
+        f"Before you control with {it}, log {it} in random steps."
+    )
 
 
 def in_words(entry: dict[str, Any]) -> str:

@@ -57,13 +57,13 @@ def gaps(prepared: Prepared) -> list[str]:
         tied = _explained(inputs, y) > 0.995
         if same.sum() > 20 * y.shape[1] + 10:
             tied |= _explained(moves[same], np.hstack([changes, y[1:]])[same]) > 0.99
-        warnings += [
-            f"The input {names[i]} followed the state throughout, as under feedback, so its effect "
-            "cannot be told "
-            "from the system's own motion. Log again with the set point varied, or with a random "
-            "signal added to it."
-            for i in np.flatnonzero((tied & moving)[: len(data.action_names)])
-        ]
+        if steered := names[np.flatnonzero((tied & moving)[: len(data.action_names)])].tolist():
+            noun, its, it = ("inputs", "their", "them") if len(steered) > 1 else ("input", "its", "it")
+            warnings.append(
+                f"The {noun} {', '.join(steered)} followed the state throughout, as under feedback, so {its} "
+                "effect cannot be told from the system's own motion. Log again with the set point varied, or "
+                f"with a random signal added to {it}."
+            )
     return warnings + [
         f"The output {name} never changed (always {prepared.logged.filled[0, i]:g}), so the model "
         "holds it still."

@@ -29,3 +29,11 @@ def test_the_interval_holds_the_true_effect():
 
 def test_an_action_that_hardly_moved_earns_a_warning():
     assert "effect of u poorly" in effects_of(logged(0.03, 0))[1][0]
+
+
+def test_several_vague_actions_share_one_warning():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(300, 4)), columns=["y", "a", "b", "c"])
+    table["y"] = 0.1 * table["y"] + table["b"].shift(1, fill_value=0)
+    entries, (warning,) = effects_of(don_gym.read_log(table, dt=1, state="y", action=["a", "b", "c"]))
+    assert len(entries) == 3 and "effects of a, c poorly. By a linear fit, raising a" in warning
