@@ -47,7 +47,11 @@ def upsets(search: Search, estimate: Estimate) -> np.ndarray:
     wide = np.clip(events[:, :2] + [-MARGIN, MARGIN], *record.runs[record.run_of[events[:, 0]]].T[..., None])
     # An upset begins in the row after its onset, under that row's inputs.
     features = field.shape.encode(io.states, np.roll(record.inputs, -1, axis=0))
-    ordinary = _is_ordinary(features, events[:, 0], np.setdiff1d(np.arange(len(record)), rows_of(wide)))
+    # A sum over several rows rises about a third of them early.
+    onsets = np.minimum(
+        events[:, 0] + np.array(LENGTHS)[events[:, 2] // field.moving.sum()] // 3, events[:, 1]
+    )
+    ordinary = _is_ordinary(features, onsets, np.setdiff1d(np.arange(len(record)), rows_of(wide)))
     rows, squares = np.unique(rows_of(wide[ordinary])), sizes[:, events[ordinary, 2]] ** 2
     telling = np.any(squares[rows].sum(axis=0) > LEAST_SHARE * squares.sum(axis=0))
     # In a log that is mostly idle, the few rows in which the inputs move are all that it teaches.
