@@ -91,7 +91,7 @@ def _weighed(
     levels = np.minimum(rows[:, None], np.floor(ceiling / step + 1e-6))
     level = min(levels, key=lambda each: _misfit(trial(step * each), 0))
     tries = step * np.unique([0 * level, np.round(guess / step), level, np.round(level / 2)], axis=0)
-    delays = min(tries, key=lambda each: _misfit(trial(each), hidden) + EVIDENCE * each.any())
+    delays = min(tries, key=lambda each: _misfit(trial(each), hidden) + _evidence(search) * each.any())
     # Rough models cannot tell a few rows from a slow start, and hidden states can stand for either.
     if delays.max() <= 3.5 * step * (best.error > ROUGH):
         return search, prompt
@@ -99,6 +99,11 @@ def _weighed(
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
     early, later = (min(c.score + NEAR / 3 * c.hidden for c in each) for each in (prompt, ladder))
     return (late, ladder) if later < early - MARGIN else (search, prompt)
+
+
+def _evidence(search: Search) -> float:
+    """On a short log, one of many dead times is bound to fit a little better."""
+    return max(EVIDENCE, 8 / search.readings)
 
 
 def _misfit(search: Search, hidden: int) -> float:
@@ -136,5 +141,5 @@ def _refined(
                 move /= 2
     if not least.any():  # Under feedback, a nonlinearity can pass for dead time until a network explains it.
         prompt = trial(0 * delays)
-        delays = delays * (best + EVIDENCE < fitted(prompt, fitted(prompt, estimate, 0)[1], 0)[0])
+        delays = delays * (best + _evidence(search) < fitted(prompt, fitted(prompt, estimate, 0)[1], 0)[0])
     return np.where(delays > 0.3 * step, delays, 0.0)

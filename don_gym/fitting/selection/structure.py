@@ -117,7 +117,9 @@ def _bent(search: Search) -> np.ndarray:
         products = features * column[:, None]
         products -= plain @ least_squares(plain, products)
         gains = np.maximum(gains, np.max((left.T @ products) ** 2 / (np.sum(products**2, 0) + 1e-9), axis=1))
-    return np.asarray(gains > np.maximum(0.2 * np.sum(left**2, axis=0), 1e-4 * len(x) * rates.var(axis=0)))
+    # In a log of few paces, some product explains much of anything.
+    share = 0.2 if search.single else max(0.2, 20 / search.record.dt.sum())
+    return np.asarray(gains > np.maximum(share * np.sum(left**2, axis=0), 1e-4 * len(x) * rates.var(axis=0)))
 
 
 def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Candidate:
