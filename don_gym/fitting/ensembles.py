@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.fitting.pooling import pooled
-from don_gym.fitting.selection.committee import PRECISE, is_pooled, seats
+from don_gym.fitting.selection.committee import is_precise, may_pool, seats
 from don_gym.fitting.selection.linear import regressed
+from don_gym.fitting.selection.nonlinear import Choice
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import member_spans, middle
 from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
@@ -17,9 +18,10 @@ LAST_WORK = 2e10
 """The multiplications of the last stage, unless three iterations on all the rows need more."""
 
 
-def final_estimates(search: Search, best: Candidate, count: int) -> list[Estimate]:
+def final_estimates(search: Search, choice: Choice, count: int) -> list[Estimate]:
     """``count`` members. The last training can derail a model, and is then undone."""
-    members = best.on_all_rows(count) if best.on_all_rows else _on_all_rows(search, best, count)
+    best, voted = choice.best, bool(choice.pool.voters)
+    members = best.on_all_rows(count) if best.on_all_rows else _on_all_rows(search, best, voted, count)
     if count > 1 or search.single:
         return members
     if not search.scores(members)[0] < best.score + 0.3:
@@ -38,7 +40,8 @@ def steadiest(search: Search, best: Candidate, last: Estimate) -> Estimate:
     return folds[np.argmin(others)] if own > 2 * max(min(others), best.errors[:, 0].mean()) else last
 
 
-def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
+def _on_all_rows(search: Search, best: Candidate, voted: bool, count: int) -> list[Estimate]:
+    """``voted`` says that a pool predicted the held-out rows better than the ``best`` alone."""
     record, rng, runs, (x, u) = search.record, search.rng, search.record.runs, search.points(best)
     folds, field = best.estimates, best.field
     first_order, rk4 = search.first_order(field), replace(field, stages=4)
@@ -54,7 +57,8 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         if not first_order:
             return improve(estimate, record, spans, iterations)
         if field.kind == "network":
-            return improve_wide(estimate, record, spans, min(lead.steps, 2000), RATE / 3, rng)
+            steps = int(np.clip(lead.steps, 1000 * (search.iterations is None), 2000))
+            return improve_wide(estimate, record, spans, steps, RATE / 3, rng)
         return regressed(search, field, spans)
 
     def another() -> Estimate:
@@ -66,13 +70,14 @@ def _on_all_rows(search: Search, best: Candidate, count: int) -> list[Estimate]:
         spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
         return on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
 
-    precise, hidden = best.errors[:, 0].mean() < PRECISE, best.hidden
+    precise, hidden = is_precise(best), best.hidden
     if field.kind != "network" and (count > 1 or not hidden or field.kind != "linear" or first_order):
         # With nothing random in them, members can only differ in their data.
         return [on_all(lead, spans) for spans in member_spans(record, count, rng)]
-    if count > 1 or first_order or (len(folds) == 1 and (search.single or precise or work > LAST_WORK / 150)):
+    ample = len(folds) == 1 and not voted and (search.single or precise or work > LAST_WORK / 150)
+    if count > 1 or first_order or ample:
         return [on_all(lead), *(another() for _ in range(count - 1))]
-    if not is_pooled(search, best):
+    if not may_pool(search, best):
         refitted = [improve(each, record, runs, iterations // 2) for each in folds]
         return [on_all(refitted[np.argmin(search.scores(refitted))])]
-    return [pooled(search, best, improve(lead, record, runs, iterations // 2))]
+    return [pooled(search, best, improve(lead, record, runs, iterations // (2 - precise)))]

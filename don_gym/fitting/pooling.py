@@ -5,24 +5,23 @@ Such fits agree on the log and stray in different directions off it, so together
 
 from dataclasses import replace
 from functools import partial
-from itertools import cycle
-from typing import NamedTuple
+from itertools import cycle, islice
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import evenly, rows_of
+from don_gym.data.record import rows_of
 from don_gym.fitting.parallel import side_by_side
-from don_gym.fitting.selection.committee import seats
-from don_gym.fitting.selection.search import LONG, NEAR, USUAL, Candidate, Search
+from don_gym.fitting.selection.committee import is_precise, seats
+from don_gym.fitting.selection.search import DISTURBED, NEAR, USUAL, Candidate, Search
 from don_gym.fitting.selection.validation import middle
 from don_gym.fitting.training.estimate import ROUND, Estimate, improve, iteration_cost
 from don_gym.fitting.training.field import Field, mean_field
-from don_gym.fitting.training.problem import retuned
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 from don_gym.fitting.trials import MADE_UP_ROWS, distances, made_up, responses, trial_runs
 
-MOST_UNITS, WORK = 128, 5e9
+MOST_UNITS, STUDENTS, WORK = 128, 2, 5e9
 STRAY = 4.0
 """A fit has no say if its squared distance from the others' middle is so many times the usual one."""
 
@@ -35,11 +34,11 @@ class Fit(NamedTuple):
 
 
 class Seat(NamedTuple):
-    """A fit to be made of a ``kind``: from its estimate on a ``fold``, or ``anew`` from other units."""
+    """A fit to be made of a ``kind``: its estimate on a ``fold``, and how that gets to all the rows."""
 
     kind: Candidate
     fold: int
-    anew: bool
+    way: Literal["as it is", "trained on", "anew"]
 
 
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
@@ -48,7 +47,9 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
     others = side_by_side(partial(_another, search, lead.field), plan, search.rng)
     committee = [Fit(lead, best), *(Fit(fit, seat.kind) for fit, seat in zip(others, plan, strict=True))]
     scores = np.array(search.scores([fit.estimate for fit in committee]))
-    voters = [committee[i] for i in np.flatnonzero(scores <= np.median(scores) + NEAR)]
+    # On a precise log, the fit that follows it best has not just fitted more of its disturbances.
+    worst = scores.min() + NEAR / 2 if is_precise(best) else np.median(scores) + NEAR
+    voters = [committee[i] for i in np.flatnonzero(scores <= worst)]
     # Nothing in the log warns of a fit that runs away under other inputs, but the other fits do.
     trial = trial_runs(search)
     paths = responses(search, [fit.estimate for fit in voters], trial)
@@ -74,13 +75,21 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
 def _planned(search: Search, best: Candidate) -> list[Seat]:
     """The fits beside the lead that the work allows. Each kind goes on from its folds in turn, then anew."""
     kinds, plan, work, units = seats(search, best), list[Seat](), 0.0, best.field.width
+    rough = best.error > DISTURBED
     for i, kind in enumerate(kinds[1:] * (search.iterations is None), 1):
         field, earlier, folds = kind.field, kinds[:i].count(kind), len(kind.estimates)
-        if (units + field.width > MOST_UNITS and not best.hidden) or work > WORK * (1 + (len(plan) < 4)):
+        if units + field.width > MOST_UNITS and not best.hidden:
             break
-        if not (anew := earlier >= folds) or (field.kind == "network" and not field.sparse):
-            plan.append(Seat(kind, (kinds.index(kind) + earlier) % folds, anew))
+        fold, anew = (kinds.index(kind) + earlier) % folds, earlier >= folds
+        if work > WORK * (1 + (len(plan) < 4)) or (rough and folds > 2):
+            seat = Seat(kind, fold, "as it is") if rough and not anew else None
+        elif not anew or (field.kind == "network" and not field.sparse):
+            seat = Seat(kind, fold, "anew" if anew else "trained on")
             work += ROUND * (5 if anew else 1) * iteration_cost(field, search.record, search.record.runs)
+        else:
+            seat = None
+        if seat:
+            plan.append(seat)
             units += field.width
     return plan
 
@@ -89,7 +98,9 @@ def _another(search: Search, like: Field, seat: Seat, rng: np.random.Generator) 
     """Weights make up for their integrator, so it gets one as fine as that of the field that it will join."""
     record, fit = search.record, seat.kind.estimates[seat.fold]
     field = alike([fit.field, like])[0] if min(fit.field.stages, like.stages) > 1 else fit.field
-    if not seat.anew:
+    if seat.way == "as it is":
+        return fit
+    if seat.way == "trained on":
         return improve(replace(fit, field=field), record, record.runs, ROUND)
     assert fit.noise is not None
     # The linear model nearest to a fold's fit gives the hidden states the same meaning.
@@ -107,25 +118,18 @@ def _students(search: Search, committee: list[Estimate], starts: list[Estimate])
     Hidden states mean something else in each fit, which rules out a mean of their fields. The response counts
     where the fits have parted too, since that is where a student that has learned nothing would run away.
     """
-    made = made_up(search, 10, MADE_UP_ROWS)
-    made.outputs[rows_of(made.runs + np.array([search.history - 1, 0]))] = middle(
-        responses(search, committee, made)
-    )
-    both = made.followed_by(search.record)
+    made, history = made_up(search, 10, 3 * MADE_UP_ROWS // 2), search.history
+    ahead = rows_of(made.runs + np.array([history - 1, 0]))
+    unread = np.isnan(made.outputs[ahead])
+    made.outputs[ahead] = np.where(unread, middle(responses(search, committee, made)), made.outputs[ahead])
 
-    def taught(job: tuple[Estimate, tuple[np.ndarray, float]], rng: np.random.Generator) -> Estimate:
-        fit, (rows, horizon) = job
-        assert fit.noise is not None
-        student = replace(search.at_horizon(fit, horizon), caution=1.5)
-        if fit.field.kind == "network":
-            student = student.changed(fit.field.widened(fit.field.width + 4, 1, rng))
-            student = aimed(student, both, made.runs, rng)
-        affordable = WORK / 2 / iteration_cost(student.field, both, rows)
-        student = improve(student, both, rows, search.budget(int(np.clip(affordable, 12, 24))), 0.003)
-        spans = evenly(search.record.runs, 3000)
-        return replace(student, noise=retuned(student.field, search.record, spans, fit.noise, 3, fit.trust))
+    def taught(student: Estimate, rng: np.random.Generator) -> Estimate:
+        student, field = replace(student, caution=1.5), student.field
+        if field.kind == "network":
+            wider = search.at_horizon(student.changed(field.widened(field.width + 4, 1, rng)), USUAL)
+            student = replace(aimed(wider, made, made.runs, rng), noise=student.noise)
+        iterations = int(np.clip(WORK / 2 / iteration_cost(student.field, made, made.runs), 12, 24))
+        return improve(student, made, made.runs, search.budget(iterations), 0.003, history=history)
 
-    # Real rows show how hidden states begin, but their noise may drown the rest.
-    ways = [(made.runs, USUAL), (both.runs, USUAL), (made.runs, LONG)]
-    count = 1 + int(WORK / (18 * iteration_cost(starts[0].field, both, made.runs)))
-    return side_by_side(taught, list(zip(cycle(starts[:2]), ways[:count])), search.rng)
+    count = 1 + int(WORK / (18 * iteration_cost(starts[0].field, made, made.runs)))
+    return side_by_side(taught, list(islice(cycle(starts), min(count, STUDENTS))), search.rng)

@@ -120,7 +120,7 @@ def _searched(search: Search, members: int) -> Found:
     search, ladder = timed(search, most)
     choice = choose(search, ladder, most, members)
     search.report("training on all the rows")
-    return Found(search, choice, final_estimates(search, choice.best, members))
+    return Found(search, choice, final_estimates(search, choice, members))
 
 
 def _history(prepared: Prepared, history: int | str | None) -> int:

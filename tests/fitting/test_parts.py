@@ -82,7 +82,7 @@ def test_sensitivities_match_finite_differences(shape, stages):
     y, dt = 0.15 * rng.standard_normal((15, 2)), np.append(rng.uniform(0.02, 0.2, 14), 0)
     y[[4, 9], [0, 1]] = np.nan
     record, noise = Record(y, rng.standard_normal((15, 2)), dt), Noise.over(0.5, np.full(2, 0.01), 3, 0.1)
-    problem = Problem.of_log(field, record, np.array([[2, 15]]), noise, 1.0)
+    problem = Problem.of_log(field, record, np.array([[2, 15]]), noise, 1.0, True)
     z, errors = problem.flat, problem.residuals
     expected = np.column_stack([(errors(z + d) - errors(z - d)) / 2e-6 for d in 1e-6 * np.eye(len(z))])
     gram, gradient, jacobian = problem.linearise(z)

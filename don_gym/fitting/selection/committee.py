@@ -31,10 +31,13 @@ def seats(search: Search, best: Candidate) -> list[Candidate]:
     return [near[i // SEATS] for i in np.argsort(claims, axis=None, kind="stable")[:SEATS]]
 
 
-def is_pooled(search: Search, best: Candidate) -> bool:
-    """Whether other fits can be pooled with it. A student would lose what precise hidden states gain."""
-    fine = best.errors[:, 0].mean() < PRECISE and best.hidden
-    return not (search.single or search.width or search.depth or fine or search.first_order(best.field))
+def may_pool(search: Search, best: Candidate) -> bool:
+    """Whether other fits can be pooled with it."""
+    return not (search.single or search.width or search.depth or search.first_order(best.field))
+
+
+def is_precise(best: Candidate) -> bool:
+    return bool(best.errors[:, 0].mean() < PRECISE)
 
 
 def consensus(search: Search, network: Candidate) -> tuple[Candidate, Candidate]:
@@ -42,10 +45,10 @@ def consensus(search: Search, network: Candidate) -> tuple[Candidate, Candidate]
 
     Only one with hidden states can learn from models of every order, so the best of those is tried too.
     """
-    if not is_pooled(search, network) or search.iterations or len(search.folds) == 1:
+    if not may_pool(search, network) or search.iterations:
         return network, network
     pool = _voted(search, network)
-    rivals = [c for c in search.tried if c.hidden and c.field.kind == "network" and is_pooled(search, c)]
+    rivals = [c for c in search.tried if c.hidden and c.field.kind == "network" and may_pool(search, c)]
     rival = min(rivals, key=lambda c: c.score, default=None)
     if network.hidden or rival is None or rival.score > network.score + NEAR:
         return network, pool

@@ -36,6 +36,7 @@ class Style(NamedTuple):
     kinked: float = 0.0
     gated: bool = False
     trust: float = 2.3
+    robust: bool = True
 
 
 PLAIN = Style()
@@ -71,9 +72,8 @@ def scout(
         shape = replace(estimate.field.shape, mirror=mirror or estimate.field.shape.mirror)
         field = replace(estimate.field, shape=shape, gated=search.single or style.gated, kinked=style.kinked)
         caution = estimate.caution if search.single else style.caution
-        return _widened(
-            search, width, depth, replace(estimate, field=field, caution=caution, trust=style.trust)
-        )
+        estimate = replace(estimate, field=field, caution=caution, trust=style.trust, robust=style.robust)
+        return _widened(search, width, depth, estimate)
 
     return search.begun(linear, changed, ITERATIONS, rival)
 

@@ -51,6 +51,15 @@ def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
     return with_lags(field, mix[None] / (np.linalg.norm(mix) + 1e-300), rate)
 
 
+def with_pushes(field: Field, sizes: np.ndarray, rate: float) -> Field:
+    """With a hidden state that pushes each output for which ``sizes`` (p,) has a size, and fades slowly."""
+    pushed, n = np.flatnonzero(sizes), len(field.scale)
+    field = with_lags(field, np.zeros((len(pushed), len(field.shown))), rate)
+    out = field.out.copy()
+    out[pushed, [field.columns(n + k)[0] for k in range(len(pushed))]] = sizes[pushed]
+    return replace(field, out=out)
+
+
 def whitened(field: Field, states: np.ndarray, p: int) -> Field:
     """A linear field, with hidden states of unit spread that hold only what the p outputs do not show.
 

@@ -103,4 +103,5 @@ def _realised(search: Search, space: Subspace, hidden: int) -> Estimate:
     noise = Noise(np.append(variance, np.full(hidden, variance.mean())) / record.step, variance / 2)
     spans = evenly(search.folds[0].train, int(np.clip(2e7 / (p + hidden) ** 3, 400, 2000)))
     noise = retuned(estimate.field, record, spans, noise, 5)
-    return replace(estimate, noise=noise, level=Problem.of_log(estimate.field, record, spans, noise, 0).level)
+    level = Problem.of_log(estimate.field, record, spans, noise, 0, False).level
+    return replace(estimate, noise=noise, level=level)

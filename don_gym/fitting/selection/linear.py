@@ -14,6 +14,7 @@ from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.problem import Noise, tracked
+from don_gym.fitting.training.second_order import LARGE
 from don_gym.fitting.training.step_size import quickest_decay
 
 MOST_AT_ONCE = 10
@@ -37,9 +38,11 @@ def regressed(search: Search, field: Field, steps: np.ndarray | Subspace) -> Est
     basis = (tau[:, :, None] * field.basis(x, record.inputs[rows])[:, None]).reshape(len(rows), -1)
     if isinstance(steps, Subspace):  # under feedback, the inputs answer to the surprise too
         reached = reached - steps.surprise @ least_squares(np.c_[steps.surprise, basis], reached)[:p]
-    field = field.fitted_to(basis, reached)
+    left = np.var(reached - basis @ field.fitted_to(basis, reached).out.reshape(n, -1).T, axis=0)
+    # Where an input repeats a state, as under feedback, noise would give both huge weights of opposite sign.
+    field = field.fitted_to(basis, reached, 1e-9 + left / len(basis) / (LARGE * field.scale) ** 2)
     noise = Noise.over(SHORT, np.mean(reached[:, :p] ** 2, axis=0) * record.step**2, n, record.step)
-    return Estimate(field) if search.single else Estimate(field, noise, caution=0.6)
+    return Estimate(field) if search.single else Estimate(field, noise, caution=0.6, robust=True)
 
 
 def _regression(search: Search, field: Field) -> Candidate:

@@ -20,10 +20,10 @@ from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS
 
 OTHER_STYLES = (
-    Style(0.15, kinked=0.5),
+    Style(0.15, kinked=0.5, robust=False),
     Style(trust=1.0),
-    Style(gated=True),
-    Style(kinked=1.0),
+    Style(gated=True, robust=False),
+    Style(kinked=1.0, robust=False),
     Style(4.0, kinked=0.5, trust=1.0),
 )
 """No style suits most systems, and the best is often several times better than the plain one."""

@@ -11,6 +11,7 @@ from don_gym.fitting.selection.high_order import high_order, in_form_of
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
+from don_gym.fitting.selection.orders import with_drift
 from don_gym.fitting.selection.search import (
     EXACT,
     MARGIN,
@@ -110,6 +111,7 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         network = better(
             network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
         )
+    network = with_drift(search, network)
     network, pool = consensus(search, network) if members == 1 else (network, network)
     # A quadratic field can blow up in finite time, so it must do clearly better.
     best = better(

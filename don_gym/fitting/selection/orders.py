@@ -1,12 +1,29 @@
 """How many hidden states a network needs, by a first one from each linear start."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
+
 from don_gym.fitting.selection.growth import PLAIN, Style, room_in, scout
+from don_gym.fitting.selection.hidden_states import with_pushes
 from don_gym.fitting.selection.high_order import of_orders
 from don_gym.fitting.selection.linear import one_more_state
-from don_gym.fitting.selection.search import MARGIN, ROUGH, STATE_COST, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import (
+    MARGIN,
+    NEAR,
+    ROUGH,
+    STATE_COST,
+    Candidate,
+    Search,
+    better,
+    simplest,
+)
+from don_gym.fitting.training.estimate import Estimate
+
+FADING = 0.01
+"""The rate at which a drift fades, per pace."""
 
 
 def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tuple[Candidate, Candidate]:
@@ -35,6 +52,29 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
                 break
     linear = leader(tried)
     return linear, tried[linear]
+
+
+def with_drift(search: Search, best: Candidate) -> Candidate:
+    """With a slow push on each output, as from a motor that warms up, if that is much better.
+
+    It is too slight to show in a linear model, which the number of hidden states starts from.
+    """
+    field, sizes = best.field, np.clip(best.errors[:, 1].mean(axis=0), 0.01, 0.3)
+    sizes *= field.wired[: len(sizes), -1]
+    count = np.count_nonzero(sizes)
+    allowed = 0 < count <= min(3, search.history - 1 - best.hidden) and field.terms == 1
+    if not (allowed and best.error > 0.003 and search.may_go_on(1.2)):
+        return best
+
+    def pushed(estimate: Estimate) -> Estimate:
+        noise = search.at_horizon(estimate, 0).noise
+        assert noise is not None
+        noise = noise._replace(process=np.append(noise.process, np.full(count, 2 * FADING)))
+        return replace(estimate.changed(with_pushes(estimate.field, sizes, FADING)), noise=noise)
+
+    if search.first_order(pushed(best.estimates[0]).field):
+        return best
+    return better(best, search.trained(best, pushed, 18), NEAR / 2)
 
 
 def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> Iterator[Candidate]:

@@ -33,6 +33,8 @@ NEAR = 0.4
 """By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
 ROUGH = 0.2
 """A held-out error at which a model has missed something large."""
+DISTURBED = 0.1
+"""One that, if no model gets below it, is likely the work of something that the log does not hold."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 LONG_SHARE, MOST_DRIFT = 0.4, 0.7
@@ -272,9 +274,12 @@ class Search:
     ) -> Candidate:
         """After a ``change`` to each fold's estimate, and some training."""
         record, rate = self.record, RATE if iterations >= ITERATIONS else RATE / 10
+        # Where a model can be nearly right, its rare errors are at some edge that it has yet to learn.
+        disturbed = all(each.error > DISTURBED for each in (start, *self.tried))
 
         def on_fold(job: tuple[Estimate, Fold], rng: np.random.Generator) -> Estimate:
             estimate, fold = job
+            estimate = replace(estimate, robust=estimate.robust and disturbed)
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, record, fold.train, self.single)
                 estimate = aimed(estimate, record, spans, rng)
@@ -327,7 +332,9 @@ class Search:
         if best.estimates[0].noise is None or self.first_order(best.field):
             return best
         short, *longer = (partial(self.at_horizon, horizon=horizon) for horizon in (SHORT, USUAL, LONG))
-        return self.climbed(best, longer, [short], margin=MARGIN * min(2.5, 100 / self.record.dt.sum()))
+        # The long runs of a score flatter it, since it has been fitted to most of them.
+        margins = np.clip(100 / self.record.dt.sum(), 1.5 * (best.error > DISTURBED), 2.5)
+        return self.climbed(best, longer, [short], margin=MARGIN * margins)
 
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""

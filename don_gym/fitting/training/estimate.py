@@ -38,6 +38,7 @@ class Estimate:
         haste: how much quicker the ``estimator`` forgets old rows than the filter of training does.
         shrinkage: how many times the usual price the first-order optimiser puts on weights.
         trust: how many times less process noise training's filter expects than the likeliest one would.
+        robust: whether a log's rows count the less the larger the errors about them are.
         reflection: whose images of the data the first-order optimiser trains on too.
         taught: whether it began as a student of Lagrange's equations.
     """
@@ -53,16 +54,14 @@ class Estimate:
     haste: float = 1.0
     shrinkage: float = 1.0
     trust: float = 1.0
+    robust: bool = False
     reflection: Reflection | None = None
     taught: bool = False
 
     @property
     def estimator(self) -> Noise | None:
         """The filter that recovers hidden states at the start of a free run."""
-        noise, haste = self.noise, self.haste
-        if noise is None or not noise.horizon:
-            return noise
-        return noise._replace(process=noise.process * haste**2, horizon=noise.horizon / haste)
+        return self.noise and self.noise.hastened(self.haste)
 
     def changed(self, field: Field) -> "Estimate":
         """For a field with other free weights."""
@@ -100,24 +99,28 @@ def improve(
     iterations: int,
     enough: float = 0.01,
     settle: bool = False,
+    history: int = 0,
 ) -> Estimate:
     """Levenberg-Marquardt on the ``spans``, until a round lowers the cost by less than the share ``enough``.
 
     With ``settle``, the weights are near their optimum already, and the prior is first made to agree.
+    With a ``history``, the spans are forecasts that begin with so many rows for its estimator to read.
     """
     field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
     prior = estimate.prior or Prior.of(field, anchored=noise is not None)
     steps, work = record.dt[record.dt > 0], 0.0
-    if noise is not None and len(field.scale) > record.outputs.shape[1]:
+    if noise is not None and len(field.scale) > record.outputs.shape[1] and not history:
         # On whole runs, hidden states could count from the run's start, where no history would recover them.
         # In short pieces, they could begin anew so often that slow modes go unlearned.
         spans = stretches(spans, record.step, 9)
     for done in range(0, iterations if field.free.any() else 0, ROUND):
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
+        elif history:
+            problem = Problem.of_forecasts(field, record, spans, noise.hastened(estimate.haste), history)
         else:
             noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3, estimate.trust)
-            problem = Problem.of_log(field, record, spans, noise, estimate.caution)
+            problem = Problem.of_log(field, record, spans, noise, estimate.caution, estimate.robust)
         # A model that has settled many weights on few readings has fitted some of the noise too.
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
         problem = replace(problem, weights=problem.weights * np.sqrt(spare))

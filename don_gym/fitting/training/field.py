@@ -257,13 +257,16 @@ class Field:
             self, out=out, gate=left / TINY, first=right * TINY, deeper=deeper, shown=self.shown & False
         )
 
-    def fitted_to(self, basis: np.ndarray, targets: np.ndarray, ridge: float = 1e-9) -> "Field":
-        """With the last layer that best turns ``basis`` (N, terms·(f + width)) into ``targets`` (N, n)."""
+    def fitted_to(self, basis: np.ndarray, targets: np.ndarray, ridge: np.ndarray | float = 1e-9) -> "Field":
+        """With the last layer that best turns ``basis`` (N, terms·(f + width)) into ``targets`` (N, n).
+
+        The ``ridge`` may be one for each of those.
+        """
         gram, right = basis.T @ basis / len(basis), basis.T @ targets / len(basis)
-        out = np.zeros((len(self.scale), len(gram)))
+        out, ridges = np.zeros((len(self.scale), len(gram))), np.broadcast_to(ridge, len(self.scale))
         for i, free in enumerate(self.parts(self.free)[0].reshape(out.shape)):
             out[i, free] = np.linalg.solve(
-                gram[np.ix_(free, free)] + ridge * np.eye(free.sum()), right[free, i]
+                gram[np.ix_(free, free)] + ridges[i] * np.eye(free.sum()), right[free, i]
             )
         return replace(self, out=out.reshape(self.out.shape))
 

@@ -5,12 +5,13 @@ towards each reading once it has been scored. That estimates hidden states, keep
 holds unstable and chaotic systems near their data. The lower the gain, the longer the free runs being scored.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.fitting.training.field import Field
@@ -22,6 +23,10 @@ LEAST_VARIANCE = 1e-13
 CEILING = 2.0
 LOST = 3.0
 """An error, in spreads of an output, at which a filter has lost track."""
+FORECAST = 2.0
+"""The horizon of a filter that all but lets a forecast run free."""
+DEGREES, SPELL = 4.0, 9
+"""Of the t distribution of robust errors, and the rows over which their spread is judged."""
 
 
 class Noise(NamedTuple):
@@ -44,6 +49,12 @@ class Noise(NamedTuple):
         """
         level = float(np.clip(np.mean(variance), LEAST_VARIANCE, 1.0))
         return cls(np.full(n, level * step / max(horizon, step) ** 2), np.full(len(variance), level), horizon)
+
+    def hastened(self, haste: float) -> "Noise":
+        """With a horizon that is so many times shorter, if it has one."""
+        if not self.horizon:
+            return self
+        return self._replace(process=self.process * haste**2, horizon=self.horizon / haste)
 
 
 def filtered(
@@ -132,6 +143,17 @@ def unexplained(
     )
 
 
+def _calm(errors: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(T, p), the weights that Student's t gives the ``errors`` (T, p) if neighbours share their spread.
+
+    A real log has gusts, knocks and open doors, which least squares would bend a model to explain.
+    """
+    squares, counts = (uniform_filter1d(each, SPELL, axis=0) for each in (errors**2, 1.0 * seen))
+    usual = np.sum(errors**2, axis=0) / np.maximum(seen.sum(axis=0), 1) + 1e-300
+    shares = 1 / (DEGREES + np.abs(squares) / np.maximum(counts, 1 / SPELL) / usual)
+    return np.nan_to_num(np.sqrt(shares / shares.mean(axis=0)), nan=1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The errors of a field over the ``spans`` (k, 2) of a record, as a function of its free weights.
@@ -172,9 +194,12 @@ class Problem:
 
     @classmethod
     def of_log(
-        cls, field: Field, record: Record, spans: np.ndarray, noise: Noise, caution: float
+        cls, field: Field, record: Record, spans: np.ndarray, noise: Noise, caution: float, robust: bool
     ) -> "Problem":
-        """Stretches of a log under a filter's gains. Errors that neighbouring rows share count once."""
+        """Stretches of a log under a filter's gains. Errors that neighbouring rows share count once.
+
+        If ``robust``, rows count the less the larger the errors about them are.
+        """
         io = filtered(field, record, spans, noise)
         errors, p = np.nan_to_num(io.errors), io.errors.shape[1]
         block = int(np.clip(1 / record.step, 1, max(1, len(errors) // 8)))
@@ -183,10 +208,30 @@ class Problem:
         shared = np.maximum(caution * np.mean(sums**2, axis=0) / block, variance)
         shared = np.maximum(shared, 1e-3 * shared.max() + 1e-6)
         weights, gains = (np.nan_to_num(part) for part in (io.weights / np.sqrt(shared), io.gains))
+        weights *= _calm(errors, weights > 0) if robust else 1.0
         level = np.sqrt(variance) / np.maximum(
             np.median(io.weights, axis=0), io.weights.mean(axis=0) + 1e-300
         )
         return cls(field, record, spans, weights, gains, np.nan_to_num(level, nan=1.0))
+
+    @classmethod
+    def of_forecasts(
+        cls, field: Field, record: Record, spans: np.ndarray, noise: Noise, history: int
+    ) -> "Problem":
+        """Runs as a user makes them: a filter of this ``noise`` reads a ``history``, and the rest is scored.
+
+        There a low gain keeps an unstable field within reach.
+        """
+        ahead = (rows_of(spans) >= (spans[:, 0] + history).repeat(np.diff(spans).ravel()))[:, None]
+        free = Noise.over(FORECAST, noise.sensor, len(field.scale), record.step)
+        read, pulled = (filtered(field, record, spans, each).gains for each in (noise, free))
+        # A reading of weight 0 would not correct the state either.
+        weights = np.where(ahead, np.ones(len(noise.sensor)), 1e-9)
+        gains = np.nan_to_num(np.where(ahead[..., None], pulled, read))
+        plain = cls(field, record, spans, weights, gains, noise.sensor)
+        variance = np.sum(plain.errors_of(field.plan).reshape(weights.shape) ** 2, axis=0) / ahead.sum()
+        level = np.sqrt(np.maximum(variance, 1e-3 * variance.mean() + 1e-12))
+        return replace(plain, weights=weights / level * np.sqrt(np.clip(record.step, 0.02, 1)), level=level)
 
     @cached_property
     def free(self) -> np.ndarray:

@@ -8,6 +8,9 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from don_gym.fitting.training.field import Field
 
+LARGE = 3.0
+"""How large a linear weight is expected to be, in its usual units."""
+
 
 class LeastSquares(Protocol):
     def residuals(self, flat: np.ndarray) -> np.ndarray: ...
@@ -95,7 +98,7 @@ class Prior(NamedTuple):
         center, spread, group, least, most = (field.parts(row) for row in table)
         spread[0][:], least[0][:], most[0][:] = 1.0, 1e-3, np.inf
         linear = field.parts(field.flat / field.unit)[0][:, :f]
-        spread[0][:, :f] = np.maximum(3.0, 2 * np.abs(linear))
+        spread[0][:, :f] = np.maximum(LARGE, 2 * np.abs(linear))
         if field.kind == "network":
             group[0][:, f:], most[0][:, f:] = group[0][:, f : f + 1], 1.5
             for i, first, low in ((1, 0.3, 1e-3), (2, 1.0, 0.02), (3, field.width**-0.5, 0.02)):
