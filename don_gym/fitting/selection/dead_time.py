@@ -41,7 +41,7 @@ def timed(search: Search, most: int, hasty: bool = False) -> Timed:
         return search, linear_orders(search, plain, most)
     if sure.any() or hasty:
         first = _first(late := search.late(guess, guess.max()))
-        if better(plain, first, -NEAR if sure.any() else MARGIN / 2 * (1 + np.count_nonzero(guess))) is plain:
+        if better(plain, first, -NEAR if sure.any() else _margin(guess)) is plain:
             late, first = search, plain
         ladder = linear_orders(late, first, most)
     else:
@@ -98,7 +98,12 @@ def _weighed(
     late, ladder = _anew(search, delays, most)
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
     early, later = (min(c.score + NEAR / 3 * c.hidden for c in each) for each in (prompt, ladder))
-    return (late, ladder) if later < early - MARGIN else (search, prompt)
+    return (late, ladder) if later < early - _margin(delays) else (search, prompt)
+
+
+def _margin(delays: np.ndarray) -> float:
+    """By which doubtful dead times must lower the score."""
+    return MARGIN / 2 * (1 + int(np.count_nonzero(delays)))
 
 
 def _evidence(search: Search) -> float:
