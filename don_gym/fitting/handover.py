@@ -49,9 +49,7 @@ def finished(prepared: Prepared, search: Search, best: Candidate, estimates: lis
     whole, spans = prepared.whole.delayed(search.delays), evenly(prepared.in_whole(runs), most)
     likeliest = retuned(field, whole, spans, noise._replace(horizon=0.0), 25)
     # Hidden states keep the filter that they were scored with, at the log's own rate of rows.
-    noise = (
-        noise._replace(sensor=noise.sensor * prepared.stride) if noise.horizon and best.hidden else likeliest
-    )
+    noise = noise._replace(sensor=noise.sensor * prepared.stride) if best.hidden else likeliest
     model = Finished(fields, likeliest, noise, none)
     if search.delays.any():
         model, record = _with_lines(model, search, best, estimates[0]), search.logged.pick(runs)

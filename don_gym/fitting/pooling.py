@@ -17,6 +17,7 @@ from don_gym.fitting.selection.search import DISTURBED, NEAR, USUAL, Candidate, 
 from don_gym.fitting.selection.validation import middle
 from don_gym.fitting.training.estimate import ROUND, Estimate, improve, iteration_cost
 from don_gym.fitting.training.field import Field, mean_field
+from don_gym.fitting.training.problem import Problem
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.step_size import alike
 from don_gym.fitting.trials import MADE_UP_ROWS, distances, made_up, responses, trial_runs
@@ -132,4 +133,14 @@ def _students(search: Search, committee: list[Estimate], starts: list[Estimate])
         return improve(student, made, made.runs, search.budget(iterations), 0.003, history=history)
 
     count = 1 + int(WORK / (18 * iteration_cost(starts[0].field, made, made.runs)))
-    return side_by_side(taught, list(islice(cycle(starts), min(count, STUDENTS))), search.rng)
+    students = side_by_side(taught, list(islice(cycle(starts), min(count, STUDENTS))), search.rng)
+    # One may have learned to count from the start of a history, and lose a controller's filter later on.
+    usual = _misfit(search, starts[0])
+    return [student for student in students if _misfit(search, student) < usual + NEAR]
+
+
+def _misfit(search: Search, fit: Estimate) -> float:
+    """Under its own filter, along whole runs."""
+    assert fit.estimator is not None
+    level = Problem.of_log(fit.field, search.record, search.record.runs, fit.estimator, 0, False).level
+    return search.misfit(replace(fit, level=level))
