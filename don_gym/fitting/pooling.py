@@ -25,6 +25,8 @@ from don_gym.fitting.trials import MADE_UP_ROWS, distances, made_up, responses, 
 MOST_UNITS, STUDENTS, WORK = 128, 2, 5e9
 STRAY = 4.0
 """A fit has no say if its squared distance from the others' middle is so many times the usual one."""
+Way = Literal["as it is", "trained on", "anew"]
+ROUNDS = {"as it is": 0, "trained on": 1, "anew": 5}
 
 
 class Fit(NamedTuple):
@@ -39,7 +41,7 @@ class Seat(NamedTuple):
 
     kind: Candidate
     fold: int
-    way: Literal["as it is", "trained on", "anew"]
+    way: Way
 
 
 def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
@@ -74,24 +76,28 @@ def pooled(search: Search, best: Candidate, lead: Estimate) -> Estimate:
 
 
 def _planned(search: Search, best: Candidate) -> list[Seat]:
-    """The fits beside the lead that the work allows. Each kind goes on from its folds in turn, then anew."""
+    """The fits beside the lead that the work allows. Each kind goes on from its folds in turn, then anew.
+
+    On a disturbed log, the folds' fits do as well as they are: on all the rows they would come to err alike.
+    """
     kinds, plan, work, units = seats(search, best), list[Seat](), 0.0, best.field.width
-    rough = best.error > DISTURBED
+    folds, disturbed = len(search.folds), best.error > DISTURBED
+    allowed = WORK / (1 + (folds == 1))
     for i, kind in enumerate(kinds[1:] * (search.iterations is None), 1):
-        field, earlier, folds = kind.field, kinds[:i].count(kind), len(kind.estimates)
+        field, earlier = kind.field, kinds[:i].count(kind)
         if units + field.width > MOST_UNITS and not best.hidden:
             break
-        fold, anew = (kinds.index(kind) + earlier) % folds, earlier >= folds
-        if work > WORK * (1 + (len(plan) < 4)) or (rough and folds > 2):
-            seat = Seat(kind, fold, "as it is") if rough and not anew else None
-        elif not anew or (field.kind == "network" and not field.sparse):
-            seat = Seat(kind, fold, "anew" if anew else "trained on")
-            work += ROUND * (5 if anew else 1) * iteration_cost(field, search.record, search.record.runs)
+        trains = work <= allowed * (1 + (len(plan) < 4)) and not (disturbed and folds > 2)
+        way: Way
+        if earlier < folds and (trains or disturbed):
+            way = "trained on" if trains else "as it is"
+        elif earlier >= folds and trains and field.kind == "network" and not field.sparse:
+            way = "anew"
         else:
-            seat = None
-        if seat:
-            plan.append(seat)
-            units += field.width
+            continue
+        plan.append(Seat(kind, (kinds.index(kind) + earlier) % folds, way))
+        work += ROUND * ROUNDS[way] * iteration_cost(field, search.record, search.record.runs)
+        units += field.width
     return plan
 
 
