@@ -24,7 +24,7 @@ from sysid.scores import WARMUP, Steps, forecast_of, step_error, transitions, wi
 
 import don_gym
 
-FIRST_FRESH_SEED = 2350
+FIRST_FRESH_SEED = 2450
 
 
 def baseline_errors(problem: Problem) -> dict[str, float]:
@@ -89,7 +89,11 @@ def main() -> None:
     for spec in specs:
         line, said = str(spec), []
         if not args.list:
-            problem = make(spec)
+            try:
+                problem = make(spec)
+            except RuntimeError as error:
+                print(error, file=out, flush=True)
+                continue
             result = {"seed": spec.seed} | baseline_errors(problem)
             line += f"  linear {result['linear']:<8.3g} MLP {result['mlp']:<8.3g}"
             if not args.no_fit:
