@@ -79,11 +79,6 @@ class Record:
         dt[np.cumsum(np.diff(spans).ravel()) - 1] = 0
         return Record(self.outputs[rows], self.inputs[rows], dt)
 
-    def followed_by(self, other: "Record") -> "Record":
-        """With the runs of ``other`` after its own."""
-        outputs, inputs = np.vstack([self.outputs, other.outputs]), np.vstack([self.inputs, other.inputs])
-        return Record(outputs, inputs, np.append(self.dt, other.dt))
-
     def unwrapped(self, periods: np.ndarray) -> "Record":
         """Without the jumps of angles that were logged within one turn. A period of 0 marks no angle."""
         outputs = self.outputs.copy()

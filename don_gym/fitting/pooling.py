@@ -1,4 +1,4 @@
-"""Makes one network of many fits to a short log.
+"""Makes one network of many fits to a log.
 
 Such fits agree on the log and stray in different directions off it, so together they predict better than any.
 """
