@@ -82,8 +82,11 @@ def linear_model(search: Search) -> Candidate:
 
 
 def fitted(search: Search, estimate: Estimate, horizon: float) -> tuple[float, Estimate]:
-    """On rows from all over the log, with the logarithm of the error that is left."""
-    spans = evenly(search.record.runs, 2000)
+    """On rows from all over the log, with the logarithm of the error that is left.
+
+    All rows count alike, as they do in that error.
+    """
+    spans, estimate = evenly(search.record.runs, 2000), replace(estimate, robust=False)
     estimate = improve(search.at_horizon(estimate, horizon), search.record, spans, search.budget(13), 0.02)
     search.work.append(estimate.work)
     return search.misfit(estimate), estimate
