@@ -63,7 +63,7 @@ def with_drift(search: Search, best: Candidate) -> Candidate:
     sizes *= field.wired[: len(sizes), -1]
     count = np.count_nonzero(sizes)
     allowed = 0 < count <= min(3, search.history - 1 - best.hidden) and field.terms == 1
-    if not (allowed and best.error > 0.003 and search.may_go_on(1.2)):
+    if not (allowed and best.error > 0.003):
         return best
 
     def pushed(estimate: Estimate) -> Estimate:
@@ -74,7 +74,7 @@ def with_drift(search: Search, best: Candidate) -> Candidate:
 
     if search.first_order(pushed(best.estimates[0]).field):
         return best
-    return better(best, search.trained(best, pushed, 18), NEAR / 2)
+    return search.climbed(best, [pushed], margin=NEAR / 2, iterations=18)
 
 
 def _other_starts(search: Search, ladder: list[Candidate], best: Candidate) -> Iterator[Candidate]:
