@@ -18,6 +18,10 @@ def host_features() -> str:
         return ""
 
 
+DOUBLES = 8 if "+avx512f" in host_features() else 4
+"""How many float64 numbers the kernels of training work on at once."""
+
+
 def target_machine() -> Any:
     """LLVM's description of this processor, for code that is linked in memory."""
     llvm.initialize_native_target()

@@ -17,6 +17,7 @@ from don_gym.fitting.inspection import Units
 from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
 from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.objective import Objective
 from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
 from don_gym.fitting.training.second_order import levenberg_marquardt
 from don_gym.fitting.training.step_size import unaliased, vector_field
@@ -82,7 +83,7 @@ def test_sensitivities_match_finite_differences(shape, stages):
     y, dt = 0.15 * rng.standard_normal((15, 2)), np.append(rng.uniform(0.02, 0.2, 14), 0)
     y[[4, 9], [0, 1]] = np.nan
     record, noise = Record(y, rng.standard_normal((15, 2)), dt), Noise.over(0.5, np.full(2, 0.01), 3, 0.1)
-    problem = Problem.of_log(field, record, np.array([[2, 15]]), noise, 1.0, True)
+    problem = Objective(Problem.of_log(field, record, np.array([[2, 15]]), noise, 1.0, True))
     z, errors = problem.flat, problem.residuals
     expected = np.column_stack([(errors(z + d) - errors(z - d)) / 2e-6 for d in 1e-6 * np.eye(len(z))])
     gram, gradient, jacobian = problem.linearise(z)
@@ -93,7 +94,7 @@ def test_sensitivities_match_finite_differences(shape, stages):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_step_and_its_jacobian_are_right_at_any_size(seed):
-    """The kernels work on four numbers at a time, and past the ends of rows."""
+    """The kernels work on four rows or columns at a time, and past the ends of matrices."""
     rng = np.random.default_rng(seed)
     n, m, width, depth = (int(each) for each in rng.integers([1, 0, 1, 1], [19, 4, 40, 4]))
     field = empty_field(Architecture(n, m), np.ones(n + m, bool), no_limits(n), 0.1, 1)
@@ -106,9 +107,7 @@ def test_a_step_and_its_jacobian_are_right_at_any_size(seed):
 
     np.testing.assert_allclose(flow(field, x, u, 0.1), euler(x), atol=1e-10)
     record = Record(x.repeat(2, axis=0), u.repeat(2, axis=0), np.array([0.1, 0]))
-    found = filtered(field, record, record.runs, Noise(np.ones(n), np.ones(n)), transitions=True).transitions[
-        0
-    ]
+    found = filtered(field, record, record.runs, Noise(np.ones(n), np.ones(n)), True).transitions[1]
     np.testing.assert_allclose(
         found.T, (euler(x + 1e-6 * np.eye(n)) - euler(x - 1e-6 * np.eye(n))) / 2e-6, atol=1e-7
     )

@@ -11,6 +11,7 @@ from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.objective import Objective
 from don_gym.fitting.training.problem import Noise, Problem, filtered, unexplained
 from don_gym.fitting.training.pursuit import aimed
 
@@ -81,5 +82,5 @@ def test_a_sparse_networks_weight_stays_free_when_it_passes_through_zero():
     dense = dense.widened(3, 1, rng)
     field = replace(dense, out=dense.out + 1, sparse=True)
     record = Record(rng.normal(size=(4, 2)), np.ones((4, 1)), np.tile([0.1, 0], 2))
-    problem = Problem.of_steps(field, record, record.runs)
-    np.testing.assert_array_equal(problem.at(0 * problem.flat).free, field.free)
+    objective = Objective(Problem.of_steps(field, record, record.runs))
+    np.testing.assert_array_equal(objective.at(0 * objective.flat).free, field.free)

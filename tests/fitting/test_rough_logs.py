@@ -16,6 +16,7 @@ from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import log_folds
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.passes import roll
 from don_gym.fitting.training.problem import Noise, Problem
 
 
@@ -65,7 +66,7 @@ def test_a_forecast_begins_where_its_filter_ends_and_only_the_rest_is_scored():
     y = np.random.default_rng(0).standard_normal(12)
     record, noise = one_run(y, np.zeros(12)), Noise(np.ones(1), np.full(1, 1e-10))
     problem = Problem.of_forecasts(lag(1.0, 1.0), record, record.runs, noise, 5)
-    errors = problem.residuals(problem.flat)
+    errors = roll(problem.field.plan, record, record.runs, problem.starts, problem.blank()).errors[:, 0]
     assert np.abs(errors[:5]).max() < 1e-7 < np.abs(errors[5:]).min()
     assert errors[5] / problem.weights[5, 0] == pytest.approx(np.exp(-0.2) * y[4] - y[5], abs=1e-5)
 

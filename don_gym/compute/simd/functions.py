@@ -31,8 +31,9 @@ def sine(x: Any, shift: float) -> Any:
     turns = np.floor(x * (1 / math.pi) + (shift + 0.5))
     rest = (x - (turns - shift) * _PI_HIGH) - (turns - shift) * _PI_LOW
     rest = where(turns == 2.0 * np.floor(0.5 * turns), rest, -rest)
-    square, total = rest * rest, fill(_SINE[0])
-    for k in range(1, 10):
+    square = rest * rest
+    total = _SINE[0] * square + _SINE[1]
+    for k in range(2, 10):
         total = total * square + _SINE[k]
     return total * rest
 

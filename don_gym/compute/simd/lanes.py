@@ -20,7 +20,7 @@ _FUSE = ("contract",)  # multiply-adds may fuse; nothing else is reordered
 
 
 class Lanes(types.Type):
-    """The Numba type of ``LANES`` floats or truth values. Any other ``count`` has arithmetic alone."""
+    """The Numba type of ``LANES`` floats or truth values. Any other ``count`` has no tiles."""
 
     def __init__(self, dtype: Any, count: int = LANES) -> None:
         self.dtype, self.count = dtype, count
@@ -35,15 +35,12 @@ class _Model(models.PrimitiveModel):
         )
 
 
-_MASK = Lanes(types.boolean)
-
-
-def _spread(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
+def spread(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
     """``value`` as ``target``: a number fills every lane, and lanes change their type."""
     vector = context.get_value_type(target)
     if source == target:
         return value
-    if source == _MASK:
+    if source == Lanes(types.boolean, target.count):
         return (builder.uitofp if isinstance(target.dtype, types.Float) else builder.zext)(value, vector)
     if isinstance(source, Lanes):
         return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
@@ -57,18 +54,19 @@ def _common(*kinds: Any) -> Lanes | None:
     return max(lanes, key=lambda kind: getattr(kind.dtype, "bitwidth", 1)) if lanes else None
 
 
-def _define(function: Any, emit: Callable[..., Any], arity: int, result: Lanes | None = None) -> None:
+def _define(function: Any, emit: Callable[..., Any], arity: int, compares: bool = False) -> None:
     def unary(a: Any) -> Any:
         return _common(a)
 
     def binary(a: Any, b: Any) -> Any:
-        return _common(a, b) and (result or _common(a, b))
+        kind = _common(a, b)
+        return Lanes(types.boolean, kind.count) if kind and compares else kind
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind: Any = _common(*signature.args)
         return emit(
             builder,
-            *(_spread(context, builder, *pair, kind) for pair in zip(args, signature.args, strict=True)),
+            *(spread(context, builder, *pair, kind) for pair in zip(args, signature.args, strict=True)),
         )
 
     type_callable(function)(lambda context: unary if arity == 1 else binary)
@@ -98,7 +96,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, _name), _method(_instruction, flags=_FUSE), 2)
     _define(getattr(operator, "i" + _name), _method(_instruction, flags=_FUSE), 2)
 for _name, _instruction in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _define(getattr(operator, _name), _method("fcmp_ordered", _instruction), 2, _MASK)
+    _define(getattr(operator, _name), _method("fcmp_ordered", _instruction), 2, compares=True)
 _define(operator.and_, _method("and_"), 2)
 _define(operator.or_, _method("or_"), 2)
 _define(operator.invert, _method("not_"), 1)
@@ -127,7 +125,7 @@ def _access(step: int) -> tuple[Any, Any]:
 
     def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            vector = _spread(context, builder, args[2], signature.args[2], Lanes(array.dtype))
+            vector = spread(context, builder, args[2], signature.args[2], Lanes(array.dtype))
             builder.store(vector, address(context, builder, array, args), align=1)
             return context.get_dummy_value()
 
@@ -151,7 +149,7 @@ def store_where(typing: Any, array: Any, row: Any, mask: Any, value: Any) -> Any
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.gep(builder.bitcast(data, context.get_value_type(kind).as_pointer()), [args[1]])
         mixed = builder.select(
-            args[2], _spread(context, builder, args[3], value, kind), builder.load(address, align=1)
+            args[2], spread(context, builder, args[3], value, kind), builder.load(address, align=1)
         )
         # An empty barrier keeps LLVM from making this a masked store, which AMD's processors run slowly.
         builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
@@ -166,7 +164,7 @@ def scatter(typing: Any, array: Any, first: Any, stride: Any, value: Any) -> Any
     """Write the lanes to a contiguous array, ``stride`` entries apart. The flat indices are not checked."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _spread(context, builder, args[3], signature.args[3], Lanes(array.dtype))
+        vector = spread(context, builder, args[3], signature.args[3], Lanes(array.dtype))
         address = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
         for lane in range(LANES):
             builder.store(builder.extract_element(vector, ir.IntType(32)(lane)), address)
@@ -181,7 +179,7 @@ def fill(typing: Any, value: Any) -> Any:
     """A float in every lane."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[0], signature.args[0], signature.return_type)
+        return spread(context, builder, args[0], signature.args[0], signature.return_type)
 
     return Lanes(value)(value), lower
 
@@ -195,7 +193,7 @@ def pick(typing: Any, array: Any, index: Any) -> Any:
         value = builder.load(
             builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
         )
-        return _spread(context, builder, value, array.dtype, signature.return_type)
+        return spread(context, builder, value, array.dtype, signature.return_type)
 
     return Lanes(array.dtype)(array, index), lower
 
@@ -205,7 +203,7 @@ def like(typing: Any, array: Any, value: Any) -> Any:
     """Lanes or a number, as lanes of the array's type."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[1], value, signature.return_type)
+        return spread(context, builder, args[1], value, signature.return_type)
 
     return Lanes(array.dtype)(array, value), lower
 
@@ -223,7 +221,7 @@ def unfused_product(typing: Any, value: Any, factor: Any) -> Any:
     """Lanes times a number, rounded before anything is added to it, as NumPy would."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(args[0], _spread(context, builder, args[1], factor, value))
+        return builder.fmul(args[0], spread(context, builder, args[1], factor, value))
 
     return value(value, factor), lower
 
@@ -231,11 +229,11 @@ def unfused_product(typing: Any, value: Any, factor: Any) -> Any:
 @intrinsic
 def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
     """``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
-    kind = _common(a, b) or Lanes(types.float64)
+    kind = _common(a, b) or Lanes(types.float64, mask.count)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(
-            args[0], *(_spread(context, builder, args[i], signature.args[i], kind) for i in (1, 2))
+            args[0], *(spread(context, builder, args[i], signature.args[i], kind) for i in (1, 2))
         )
 
     return kind(mask, a, b), lower
@@ -246,7 +244,7 @@ def anywhere(typing: Any, mask: Any) -> Any:
     """Whether ``mask`` holds in some lane."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = ir.IntType(LANES)
+        bits = ir.IntType(mask.count)
         return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
 
     return types.boolean(mask), lower

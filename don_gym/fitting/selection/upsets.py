@@ -38,7 +38,7 @@ def upsets(search: Search, estimate: Estimate) -> np.ndarray:
         return none
     noise = retuned(field, record, evenly(record.runs, 6000), estimate.noise._replace(horizon=0.0), 4)
     io = filtered(field, record, record.runs, noise, transitions=True)
-    sizes = _sizes(np.nan_to_num(smoothed(io, record.dt, record.runs)[1])[:, field.moving], record)
+    sizes = _sizes(np.nan_to_num(smoothed(field.plan, record, record.runs, io)[1])[:, field.moving], record)
     events = np.array(
         [each for each in _peaks(sizes, record) if _throws_off(field, record, io.states, *each[:2])]
     )

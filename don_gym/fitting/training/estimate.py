@@ -9,6 +9,7 @@ from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.training.batches import Windows
 from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import Field, Reflection
+from don_gym.fitting.training.objective import Objective
 from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
 from don_gym.fitting.training.step_size import finer, unaliased
@@ -61,7 +62,10 @@ class Estimate:
     @property
     def estimator(self) -> Noise | None:
         """The filter that recovers hidden states at the start of a free run."""
-        return self.noise and self.noise.hastened(self.haste)
+        noise = self.noise
+        if noise is None or not noise.horizon:
+            return noise
+        return noise._replace(process=noise.process * self.haste**2, horizon=noise.horizon / self.haste)
 
     def changed(self, field: Field) -> "Estimate":
         """For a field with other free weights."""
@@ -117,14 +121,15 @@ def improve(
         if noise is None:
             problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
         elif history:
-            problem = Problem.of_forecasts(field, record, spans, noise.hastened(estimate.haste), history)
+            problem = Problem.of_forecasts(field, record, spans, estimate.estimator or noise, history)
         else:
             noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3, estimate.trust)
             problem = Problem.of_log(field, record, spans, noise, estimate.caution, estimate.robust)
         # A model that has settled many weights on few readings has fitted some of the noise too.
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
         problem = replace(problem, weights=problem.weights * np.sqrt(spare))
-        flat, errors, level = problem.flat, problem.residuals(problem.flat), problem.level
+        objective = Objective(problem)
+        flat, errors, level = objective.flat, objective.residuals(objective.flat), problem.level
         most = MOST_PIECES * (1 + (len(flat) <= FEW_WEIGHTS)) if noise is None or level.max() < 0.01 else 2
         if done and (fine := finer(field, record, most)) is not None:
             # At one step length, the weights make up for the integrator, and only other lengths suffer.
@@ -134,24 +139,25 @@ def improve(
                 if np.ptp(steps) > 0.3 * record.step and noise is None
                 else max(0.5, 1e-3 * pace / level.max())
             )
-            if np.sum((problem.errors_of(fine.plan) - errors) ** 2) > allowed**2 * np.sum(errors**2):
-                problem, field, errors = replace(problem, field=fine), fine, np.full(1, np.inf)
+            refined = Objective(replace(problem, field=fine))
+            if np.sum((refined.residuals(flat) - errors) ** 2) > allowed**2 * np.sum(errors**2):
+                objective, field, errors = refined, fine, np.full(1, np.inf)
         if settle and not done and estimate.prior is None:
-            curvature = problem.linearise(flat)[0]
+            curvature = objective.linearise(flat)[0]
             for _ in range(4):
                 prior = prior.updated(flat, curvature, estimate.caution)
         precision, last = prior.spread**-2.0, None
         before = cost = errors @ errors + precision @ (flat - prior.center) ** 2
-        descent = levenberg_marquardt(problem, flat, precision, min(damping, 1e-3), prior.center)
+        descent = levenberg_marquardt(objective, flat, precision, min(damping, 1e-3), prior.center)
+        price = iteration_cost(field, record, spans)
         for last in islice(descent, min(ROUND, iterations - done)):
-            cost, gain = last.cost, 1 - last.cost / cost
-            work += iteration_cost(field, record, spans)
+            cost, gain, work = last.cost, 1 - last.cost / cost, work + price
             if gain < enough / 20 and last.damping < 1e-4:
                 break
         if last is None:
             break
         field, damping, prior = (
-            problem.at(last.flat) if noise is None else unaliased(problem.at(last.flat)),
+            objective.at(last.flat) if noise is None else unaliased(objective.at(last.flat)),
             last.damping,
             prior.updated(last.flat, last.curvature, estimate.caution),
         )

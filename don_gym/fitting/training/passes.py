@@ -1,16 +1,22 @@
 """One pass of a ``Field`` over windows of rows: what the kernels in ``sensitivities`` take and give."""
 
+from collections.abc import Callable
+from functools import lru_cache
+from math import prod
+from threading import get_ident
 from typing import NamedTuple
 
 import numpy as np
 
+from don_gym.compute.machine import DOUBLES
 from don_gym.compute.native import Kernel
 from don_gym.data.record import Record
 
 FAR = 1e3
 """A rollout that diverges stops here, in units of the data's spread."""
 _roll, _smooth = (
-    Kernel(f"don_gym.fitting.training.sensitivities:{name}", unroll=False) for name in ("roll", "smooth")
+    Kernel(f"don_gym.fitting.training.sensitivities:{name}", "stepping", "walks", unroll=False)
+    for name in ("roll", "smooth")
 )
 
 
@@ -47,9 +53,10 @@ class Pass(NamedTuple):
         states: (T, n), after that correction.
         process, sensor: (n,) and (p,), variances from which to compute the gains and the weights.
         ceiling: on an output's variance, over its sensor's.
-        transitions: (T, n, n), the Jacobian of the step from each row.
-        places: (W, 2), of the weights to derive by; see ``places_of``.
-        gradient, jacobian: Jᵀ·errors, and every ``stride``-th row's part of Jᵀ with three spare columns.
+        transitions: (T, n, n), the Jacobian of the step to each row.
+        places: (W, 2), of the weights to derive by; see ``places_of``. Such a pass only reads the states.
+        gradient, jacobian: stacks (W + n, 1) and (W + n, k·p), with n rows of work space. Each lane takes
+            k·``stride`` rows in turn, and gives its part of Jᵀ·errors and every ``stride``-th row's of Jᵀ.
     """
 
     weights: np.ndarray
@@ -61,9 +68,12 @@ class Pass(NamedTuple):
     ceiling: float = 1e300
     transitions: np.ndarray = np.empty((0, 0, 0))
     places: np.ndarray = np.empty((0, 2), np.int64)
-    gradient: np.ndarray = np.empty(0)
-    jacobian: np.ndarray = np.empty((0, 0))
+    gradient: np.ndarray = np.empty((0, 0, 0))
+    jacobian: np.ndarray = np.empty((0, 0, 0))
     stride: int = 1
+
+
+Roller = Callable[[Plan, Pass], Pass]
 
 
 class _Memory(NamedTuple):
@@ -76,10 +86,27 @@ class _Memory(NamedTuple):
     by_feature: np.ndarray
     later: np.ndarray
     errors: np.ndarray
+    pull: np.ndarray
+    inputs: np.ndarray
     squares: np.ndarray
     vectors: np.ndarray
     by_weights: np.ndarray
     tau: np.ndarray
+    times: np.ndarray
+    cursors: np.ndarray
+
+
+def stack(*shape: int) -> np.ndarray:
+    """Zeros with one more axis, of lanes, that begins on a cache line."""
+    size = prod(shape) * DOUBLES
+    flat = np.zeros(size + 7)
+    return flat[-flat.ctypes.data // 8 % 8 :][:size].reshape(*shape, DOUBLES)
+
+
+@lru_cache(maxsize=16)
+def _memory(thread: int, *shapes: tuple[int, ...]) -> _Memory:
+    """Making it for each pass would take as long as a short pass does."""
+    return _Memory._make([*(stack(*shape) for shape in shapes), np.zeros((3, DOUBLES), np.int64)])
 
 
 def _padded(length: int) -> int:
@@ -103,36 +130,48 @@ def places_of(plan: Plan) -> np.ndarray:
     return np.column_stack([np.concatenate(parts, axis=None) for parts in (factors, totals)])
 
 
+def _memory_for(plan: Plan, record: Record, weights: int) -> _Memory:
+    (row, sums), (features, width), n = _strides(plan), plan.gate.shape, plan.limits.shape[2]
+    fields, depth = len(plan.nodes) * len(plan.signs), len(plan.deeper)
+    return _memory(
+        get_ident(),
+        *((fields, 3 + 2 * depth, row), (fields, _padded(sums)), (fields, 3 + depth, sums, n)),
+        *((width, n), (features, n), (n, n), (n, record.outputs.shape[1]), (n, 1), record.inputs.shape[1:]),
+        *((5, n, n), (5, n), (2, weights + n, n), (len(plan.trunk),), (3,)),
+    )
+
+
+def roller(plan: Plan, record: Record, spans: np.ndarray, starts: np.ndarray, io: Pass) -> Roller:
+    """``roll`` along these ``spans``, for one thread. It trusts its arguments to be laid out as these are."""
+    rows = tuple(np.ascontiguousarray(array, float) for array in (record.outputs, record.inputs, record.dt))
+    given = rows, np.ascontiguousarray(spans, np.int64), np.ascontiguousarray(starts, float)
+    memory = _memory_for(plan, record, len(io.places))
+    kernel = _roll.specialise(plan, *given, io, memory)
+
+    def rolled(plan: Plan, io: Pass) -> Pass:
+        if len(io.states):
+            kernel((plan, *given, io, memory), True)
+        return io
+
+    return rolled
+
+
 def roll(plan: Plan, record: Record, spans: np.ndarray, starts: np.ndarray, io: Pass) -> Pass:
     """Fill ``io`` along the ``spans`` (k, 2) of a record, from ``starts`` (k, n)."""
-    (row, sums), (features, width), n, depth = (
-        _strides(plan),
-        plan.gate.shape,
-        starts.shape[1],
-        len(plan.deeper),
-    )
-    fields, side = len(plan.nodes) * len(plan.signs), _padded(n)
-    shapes = (
-        *((fields, 3 + 2 * depth, row), (fields, _padded(sums)), (fields, 3 + depth, sums, side)),
-        *((width, side), (features, side), (n, side), (n, _padded(record.outputs.shape[1]))),
-        *((5, n, side), (4, side), (3, len(io.places), side), (len(plan.trunk),)),
-    )
-    rows = tuple(np.ascontiguousarray(array, float) for array in (record.outputs, record.inputs, record.dt))
-    spans, starts = np.ascontiguousarray(spans, np.int64), np.ascontiguousarray(starts, float)
-    _roll(plan, rows, spans, starts, io, _Memory(*map(np.zeros, shapes)))
-    return io
+    return roller(plan, record, spans, starts, io)(plan, io)
 
 
-def smoothed(io: Pass, dt: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Koopman's disturbance smoother, after a filter's pass over ``spans`` whose rows have the steps ``dt``.
+def smoothed(plan: Plan, record: Record, spans: np.ndarray, io: Pass) -> tuple[np.ndarray, np.ndarray]:
+    """Koopman's disturbance smoother, after a filter's pass that has left its transitions in ``io``.
 
     Returns:
         (n + p,), how much process and sensor noise the pass met, over how much it expected. These are the two
         halves of the likelihood's derivative, so they are 1 at its maximum.
         (T, n), the likelihood's derivative by a push on the state during the step from each row.
     """
-    n, last, pulls = io.states.shape[1], np.zeros(len(dt), bool), np.zeros(io.states.shape)
-    last[np.cumsum(np.diff(spans).ravel()) - 1] = True
-    sums = np.zeros((2, n + io.weights.shape[1]))
-    _smooth(io, dt, last, np.zeros((5, n, _padded(n))), sums, pulls)
-    return np.nan_to_num((sums[0] + 1e-300) / (sums[1] + 1e-300), nan=1.0), pulls
+    sums, pulls = stack(2, io.states.shape[1] + io.weights.shape[1]), np.zeros(io.states.shape)
+    dt, spans = np.ascontiguousarray(record.dt, float), np.ascontiguousarray(spans, np.int64)
+    if len(io.states):
+        _smooth(io, dt, spans, sums, pulls, _memory_for(plan, record, 0))
+    met, expected = sums.sum(axis=2) + 1e-300
+    return np.nan_to_num(met / expected, nan=1.0), pulls

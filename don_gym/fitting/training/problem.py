@@ -7,7 +7,6 @@ holds unstable and chaotic systems near their data. The lower the gain, the long
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +14,8 @@ from scipy.ndimage import uniform_filter1d
 
 from don_gym.data.record import Record, cut, rows_of
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.passes import Pass, Plan, places_of, roll, smoothed
+from don_gym.fitting.training.passes import Pass, roll, smoothed
 
-JACOBIAN_ENTRIES = 2**23
-"""About the most entries of the Jacobian that exist at one time."""
 LEAST_VARIANCE = 1e-13
 CEILING = 2.0
 LOST = 3.0
@@ -50,12 +47,6 @@ class Noise(NamedTuple):
         level = float(np.clip(np.mean(variance), LEAST_VARIANCE, 1.0))
         return cls(np.full(n, level * step / max(horizon, step) ** 2), np.full(len(variance), level), horizon)
 
-    def hastened(self, haste: float) -> "Noise":
-        """With a horizon that is so many times shorter, if it has one."""
-        if not self.horizon:
-            return self
-        return self._replace(process=self.process * haste**2, horizon=self.horizon / haste)
-
 
 def filtered(
     field: Field,
@@ -66,13 +57,12 @@ def filtered(
     hidden: float = 0.0,
 ) -> Pass:
     """One pass of the filter over the ``spans`` (k, 2), from their first readings and ``hidden`` states."""
-    seen = 1.0 * np.isfinite(record.outputs[rows_of(spans)])
-    (rows, p), n = seen.shape, len(field.scale)
-    process = noise.process * field.moving
-    io = Pass(seen, np.zeros((rows, p)), np.zeros((rows, p, n)), np.empty((rows, n)), process, noise.sensor)
+    rows, p, n = np.sum(spans[:, 1] - spans[:, 0]), record.outputs.shape[1], len(field.scale)
+    results = map(np.empty, ((rows, p), (rows, p), (rows, p, n), (rows, n)))
+    io = Pass(*results, noise.process * field.moving, noise.sensor)
     # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
-    io = io._replace(ceiling=ceiling, transitions=np.zeros((rows * transitions, n, n)))
+    io = io._replace(ceiling=ceiling, transitions=np.empty((rows * transitions, n, n)))
     return roll(field.plan, record, spans, starts_of(record, spans, n, hidden), io)
 
 
@@ -106,7 +96,7 @@ def retuned(
 
     With ``trust`` above 1, the filter expects so many times less process noise than it meets.
     """
-    n, rows = len(field.scale), rows_of(spans)
+    n = len(field.scale)
     for _ in range(rounds):
         io = filtered(field, record, spans, noise, transitions=not noise.horizon)
         level = np.nan_to_num(
@@ -115,7 +105,7 @@ def retuned(
         if noise.horizon:
             noise = Noise.over(noise.horizon, noise.sensor * level, n, record.step)
             continue
-        ratios = np.clip(smoothed(io, record.dt[rows], spans)[0], 0.03, 30)
+        ratios = np.clip(smoothed(field.plan, record, spans, io)[0], 0.03, 30)
         sensor = np.clip(noise.sensor * ratios[n:], LEAST_VARIANCE, 1.0)
         noise = Noise(np.clip(noise.process * ratios[:n] / trust, LEAST_VARIANCE, 1 / record.step), sensor)
     return noise
@@ -134,7 +124,7 @@ def unexplained(
         pulls = np.roll(record.outputs[rows] - states, -1, axis=0)
     else:
         io = filtered(field, record, spans, noise, transitions=True)
-        states, pulls = io.states, smoothed(io, record.dt[rows], spans)[1]
+        states, pulls = io.states, smoothed(field.plan, record, spans, io)[1]
     at = np.delete(np.arange(len(rows)), np.cumsum(np.diff(spans).ravel()) - 1)
     return (
         (states[at] + states[at + (field.stages > 1)]) / 2,
@@ -156,7 +146,7 @@ def _calm(errors: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The errors of a field over the ``spans`` (k, 2) of a record, as a function of its free weights.
+    """The errors of a field over the ``spans`` (k, 2) of a record.
 
     Attributes:
         weights, gains: (T, p) and (T, p, n), as in ``Pass``; without gains the windows run free.
@@ -229,87 +219,16 @@ class Problem:
         weights = np.where(ahead, np.ones(len(noise.sensor)), 1e-9)
         gains = np.nan_to_num(np.where(ahead[..., None], pulled, read))
         plain = cls(field, record, spans, weights, gains, noise.sensor)
-        variance = np.sum(plain.errors_of(field.plan).reshape(weights.shape) ** 2, axis=0) / ahead.sum()
+        errors = roll(field.plan, record, spans, plain.starts, plain.blank()).errors
+        variance = np.sum(errors**2, axis=0) / ahead.sum()
         level = np.sqrt(np.maximum(variance, 1e-3 * variance.mean() + 1e-12))
         return replace(plain, weights=weights / level * np.sqrt(np.clip(record.step, 0.02, 1)), level=level)
 
     @cached_property
-    def free(self) -> np.ndarray:
-        return np.flatnonzero(self.field.free)
-
-    @cached_property
-    def _starts(self) -> np.ndarray:
+    def starts(self) -> np.ndarray:
         return starts_of(self.record, self.spans, len(self.field.scale))
 
-    @cached_property
-    def _single(self) -> int:
-        """1 if every other row only starts a single step, and so has no error."""
-        return int(not len(self.gains))
-
-    @property
-    def flat(self) -> np.ndarray:
-        """The free weights, in their usual units."""
-        return (self.field.flat / self.field.unit)[self.free]
-
-    @cached_property
-    def _places(self) -> np.ndarray:
-        return places_of(self.field.plan)[self.free]
-
-    def _weights(self, flat: np.ndarray) -> np.ndarray:
-        weights = self.field.flat.copy()
-        # A sparse network would lose a free weight that landed on zero.
-        weights[self.free] = flat * self.field.unit[self.free] + 1e-100 * self.field.sparse
-        return weights
-
-    def at(self, flat: np.ndarray) -> Field:
-        return self.field.with_flat(self._weights(flat))
-
-    def _pass(self, rows: slice = slice(None)) -> Pass:
-        weights = self.weights[rows]
-        states = np.empty((len(weights), len(self.field.scale)))
-        return Pass(weights, np.zeros(weights.shape), self.gains[rows], states)
-
-    def errors_of(self, plan: Plan) -> np.ndarray:
-        errors = roll(plan, self.record, self.spans, self._starts, self._pass()).errors
-        return errors[self._single :: 1 + self._single].ravel()
-
-    def residuals(self, flat: np.ndarray) -> np.ndarray:
-        return self.errors_of(self.field.plan_at(self._weights(flat)))
-
-    @cached_property
-    def _stride(self) -> int:
-        """In a log, neighbouring rows of J are alike, so JᵀJ comes from a sample of them."""
-        count, (rows, p) = len(self.free), self.weights.shape
-        return 2 if self._single else max(1, min(rows * p // (6 * count), p * count // 300, rows // 600))
-
-    @cached_property
-    def _chunks(self) -> list[tuple[slice, slice]]:
-        """The windows and the rows of each part of J."""
-        ends, entries = np.append(0, np.cumsum(np.diff(self.spans))), self.weights.shape[1] * len(self.free)
-        firsts = np.unique(ends[:-1] * entries // (self._stride * JACOBIAN_ENTRIES), return_index=True)[1]
-        return [(slice(a, b), slice(ends[a], ends[b])) for a, b in pairwise([*firsts, len(self.spans)])]
-
-    @cached_property
-    def _room(self) -> np.ndarray:
-        """For Jᵀ. Fresh memory at every iteration would cost as much as filling it."""
-        rows = max(part.stop - part.start for _, part in self._chunks)
-        return np.empty(len(self.free) * (rows // self._stride * self.weights.shape[1] + 3))
-
-    def linearise(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """JᵀJ, Jᵀ·residuals, and if it is small J itself, until the next call."""
-        plan, count, stride = self.field.plan_at(self._weights(flat)), len(flat), self._stride
-        gram, gradient, unit = np.zeros((count, count)), np.zeros(count), self.field.unit[self.free]
-        for windows, rows in self._chunks:
-            length = (rows.stop - rows.start) // stride * self.weights.shape[1] + 3
-            jacobian = self._room[: count * length].reshape(count, length)
-            jacobian.fill(0)
-            io = self._pass(rows)._replace(
-                places=self._places, gradient=gradient, jacobian=jacobian, stride=stride
-            )
-            roll(plan, self.record, self.spans[windows], self._starts[windows], io)
-            gram += jacobian @ jacobian.T
-        if whole := len(self._chunks) == 1 and (self._single or stride == 1):
-            jacobian *= unit[:, None]
-        gram *= unit * (1 if self._single else stride)
-        gram *= unit[:, None]
-        return gram.T, gradient * unit, jacobian.T[:-3] if whole else None
+    def blank(self) -> Pass:
+        """With room for the errors and the states."""
+        states = np.empty((len(self.weights), len(self.field.scale)))
+        return Pass(self.weights, np.empty(self.weights.shape), self.gains, states)

@@ -36,9 +36,10 @@ def aimed(estimate: Estimate, record: Record, spans: np.ndarray, rng: np.random.
     x, u, left = unexplained(field, record, spans, estimate.noise)
     left = np.clip(left / (left.std(axis=0) + 1e-300), -5, 5) * field.wired[:, -1]
     choice = _dictionary(field, x, u, rng)
-    picks = _pursued(
-        np.delete(field.basis(x, u), f + idle, axis=1), choice.basis(x, u)[:, f:], left, len(idle)
-    )
+    # Single precision is enough to choose by, and several times as quick.
+    x32, u32, *weights = (each.astype(np.float32) for each in (x, u, *choice.weights))
+    known, columns = np.delete(field.basis(x, u), f + idle, axis=1), choice.basis(x32, u32, weights)[:, f:]
+    picks = _pursued(known, columns, left, len(idle))
     if field.sparse:
         weights = field.free.sum() + np.cumsum([4 + feeds.sum() * field.terms for _, feeds in picks])
         picks = picks[: np.sum(weights <= MOST_WEIGHTS)]
@@ -82,18 +83,25 @@ def _pursued(
     Each comes with a mask of the targets that it serves.
     """
     directions, sizes, _ = np.linalg.svd(known, full_matrices=False)
-    basis, floor = directions[:, sizes > 1e-9 * sizes[0]], 1e-3 * np.sum(columns**2, axis=0) + 1e-9
+    basis, floor = (
+        directions[:, sizes > 1e-9 * sizes[0]],
+        1e-3 * np.einsum("ij,ij->j", columns, columns) + 1e-9,
+    )
+    basis, targets = basis.astype(columns.dtype), targets.astype(columns.dtype)
     columns = columns - basis @ (basis.T @ columns)
-    gram, moments, picks = columns.T @ columns, columns.T @ targets, list[tuple[int, np.ndarray]]()
+    squares, picks = np.einsum("ij,ij->j", columns, columns), list[tuple[int, np.ndarray]]()
     # Neighbouring rows of a log err alike. Errors from another time show what luck makes of that.
-    shifted = (columns.T @ np.roll(targets, len(targets) * k // 4, axis=0) for k in (1, 2, 3))
-    luck = np.median([np.max(np.sum(each**2, axis=1) / (np.diag(gram) + floor)) for each in shifted])
+    shifted = np.hstack([np.roll(targets, len(targets) * k // 4, axis=0) for k in range(4)])
+    moments, *lucky = np.hsplit(columns.T @ shifted, 4)
+    luck = np.median([np.max(np.sum(each**2, axis=1) / (squares + floor)) for each in lucky])
+    factor = np.zeros((most, len(squares)))  # of the columns' Gram matrix, by Cholesky's method
     while len(picks) < most:
-        gains = np.sum(moments**2, axis=1) / (np.diag(gram) + floor)
+        gains = np.sum(moments**2, axis=1) / (squares + floor)
         if not gains[best := int(gains.argmax())] > (CHANCE if picks else max(CHANCE, 1.3 * luck)):
             break
-        own = moments[best] ** 2 / gram[best, best]
+        own = moments[best] ** 2 / squares[best]
+        row = (columns[:, best] @ columns - factor[:, best] @ factor) / np.sqrt(squares[best])
+        moments = moments - np.outer(row / np.sqrt(squares[best]), moments[best])
+        factor[len(picks)], squares = row, squares - row**2
         picks.append((best, own >= max(min(CHANCE / 2, own.max()), own.max() / 50)))
-        shares = gram[:, best, None] / gram[best, best]
-        moments, gram = moments - shares * moments[best], gram - shares * gram[best]
     return picks
