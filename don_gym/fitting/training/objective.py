@@ -72,7 +72,8 @@ class Objective:
         edges, parts = [*firsts, len(problem.spans)], []
         room = stack(causes * p * self._steps(np.diff(ends[edges]).max()))
         for a, b in pairwise(edges):
-            io = Pass(*(each[ends[a] : ends[b]] for each in self._io[:4]))._replace(
+            weights, errors, gains, states = (each[ends[a] : ends[b]] for each in self._io[:4])
+            io = Pass(weights, errors, gains, states)._replace(
                 places=places_of(field.plan)[self._free],
                 gradient=stack(causes, 1),
                 jacobian=room[: causes * p * self._steps(ends[b] - ends[a])].reshape(causes, -1, DOUBLES),

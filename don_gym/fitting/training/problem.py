@@ -58,8 +58,8 @@ def filtered(
 ) -> Pass:
     """One pass of the filter over the ``spans`` (k, 2), from their first readings and ``hidden`` states."""
     rows, p, n = np.sum(spans[:, 1] - spans[:, 0]), record.outputs.shape[1], len(field.scale)
-    results = map(np.empty, ((rows, p), (rows, p), (rows, p, n), (rows, n)))
-    io = Pass(*results, noise.process * field.moving, noise.sensor)
+    weights, errors, gains, states = map(np.empty, ((rows, p), (rows, p), (rows, p, n), (rows, n)))
+    io = Pass(weights, errors, gains, states, noise.process * field.moving, noise.sensor)
     # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
     io = io._replace(ceiling=ceiling, transitions=np.empty((rows * transitions, n, n)))
