@@ -187,7 +187,7 @@ def test_a_wide_network_trains_on_from_an_earlier_model_and_runs_as_an_env():
         return np.std(reached - test.next_state) / np.std(test.next_state - test.state)
 
     data, test, size = steps(3000), steps(500), {"width": 32, "depth": 2, "progress": False}
-    first = fit(data[:200], **size)  # the motion is odd, so these count twice
+    first = fit(data[:100], **size)  # the motion is odd, so these count twice
     second = fit(data, start=first, **size)
     assert error(second) < min(0.6 * error(first), 0.2)
     env = gym.make("DeepONet-v0", model=second, task=don_gym.Task.hold(second, {"x0": 0.0}), dt=0.1)

@@ -12,6 +12,8 @@ from don_gym.fitting.training.problem import Problem
 
 JACOBIAN_ENTRIES = 2**23
 """About the most entries of the Jacobian that exist at one time."""
+COARSE = 0.003
+"""An RMSE above which a sample of a log's rows says less of the curvature than float32 can hold."""
 
 
 class Objective:
@@ -88,13 +90,16 @@ class Objective:
         """JᵀJ, Jᵀ·residuals, and if it is small J itself, until the next call."""
         plan, count, unit = self._passed(flat), len(flat), self._unit
         gram, gradient = np.zeros((count, count)), np.zeros(count)
+        rough = not self._single and self._stride > 1 and self._problem.level.min() > COARSE
         for rolled, io in self._parts:
             io.gradient.fill(0)
             jacobian = rolled(plan, io).jacobian[:count].reshape(count, -1)
-            gram += jacobian @ jacobian.T
+            rounded = jacobian.astype(np.float32) if rough else jacobian
+            gram += rounded @ rounded.T
             gradient += io.gradient[:count].sum(axis=(1, 2))
         if whole := len(self._parts) == 1 and (self._single or self._stride == 1):
             jacobian[unit != 1] *= unit[unit != 1, None]
+        gram.flat[:: count + 1] *= 1 + 1e-6 * rough  # which keeps it positive
         gram *= unit * (1 if self._single else self._stride)
         gram *= unit[:, None]
         return gram.T, gradient * unit, jacobian.T if whole else None
