@@ -21,6 +21,8 @@ LOST = 10.0
 """A filter has lost track if its last squared errors are so many times what noise and drift explain."""
 RETRIES = ((0.1, 1.0), (0.2, -1.0), (0.35, 0.0), (0.5, 0.0))
 """How it then tries again: without this share of the history, and with hidden states so many spreads off."""
+RUNAWAY = 1e6
+"""A step that magnifies a change of the state so many times has lost the estimate, which then begins anew."""
 
 
 def encode(step: Step, encoder: Mapping[str, np.ndarray], record: Record, rows: np.ndarray) -> np.ndarray:
@@ -73,9 +75,10 @@ def _filter(
     unit = np.sqrt(np.diag(encoder["covariance"]))
     n, p = len(unit), record.outputs.shape[1]
     noise, drift = np.diag((encoder["noise"] / unit[:p]) ** 2), np.diag(encoder["drift"] / unit**2)
-    x = np.tile(encoder["mean"] + shift * unit * (np.arange(n) >= p), (len(rows), 1))
+    start = encoder["mean"] + shift * unit * (np.arange(n) >= p)
+    doubt = encoder["covariance"] / np.outer(unit, unit)
+    x, covariance = np.tile(start, (len(rows), 1)), np.tile(doubt, (len(rows), 1, 1))
     squares = np.zeros(len(rows))
-    covariance = np.tile(encoder["covariance"] / np.outer(unit, unit), (len(rows), 1, 1))
     nudges = 1e-5 * np.vstack([np.zeros(n), np.diag(unit)])
     for k in range(int((rows - first).max()) + 1):
         live = np.flatnonzero(first + k <= rows)
@@ -83,8 +86,12 @@ def _filter(
         if k:
             held = (array[at - 1].repeat(n + 1, axis=0) for array in (record.inputs, record.dt))
             moved = step((mean[:, None] + nudges).reshape(-1, n), *held).reshape(-1, n + 1, n)
-            mean, slopes = moved[:, 0], (moved[:, 1:] - moved[:, :1]) / (1e-5 * unit)
-            prior = slopes.mT @ prior @ slopes + record.dt[at - 1, None, None] * drift
+            with np.errstate(over="ignore", invalid="ignore"):
+                mean, slopes = moved[:, 0], (moved[:, 1:] - moved[:, :1]) / (1e-5 * unit)
+                prior = slopes.mT @ prior @ slopes + record.dt[at - 1, None, None] * drift
+            # A glitch can throw the estimate to where a model runs away.
+            anew = ~(np.abs(slopes).max(axis=(1, 2)) < RUNAWAY)
+            mean[anew], prior[anew] = start, doubt
         innovation = (record.outputs[at] - mean[:, :p]) / unit[:p]
         change, covariance[live] = correction(prior, np.eye(p, n), noise, innovation)
         x[live] = mean + unit * change

@@ -14,7 +14,7 @@ from don_gym.fitting.selection.hidden_states import standardised
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, retuned, tracked
+from don_gym.fitting.training.filtering import Noise, retuned, tracked
 from don_gym.fitting.training.step_size import alike, coarser, with_any_step
 
 

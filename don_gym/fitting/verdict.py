@@ -148,7 +148,8 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
     field, names, given, found = best.field, model.state_names, prepared.shape, []
     if field.kind != "network":
         waves = ", with the angles' sines and cosines," * bool(given.periodic)
-        found.append(f"A {field.kind} model{waves} predicts as well as any network that was tried.")
+        kind = f"polynomial of degree {2 + len(field.deeper)}" if field.width else "linear model"
+        found.append(f"A {kind}{waves} predicts as well as any network that was tried.")
     elif best.estimates[0].taught:
         found.append(
             "The motion fits Lagrange's equations for jointed rigid bodies, which also taught the network "

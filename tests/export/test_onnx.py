@@ -39,7 +39,9 @@ def test_a_model_agrees_at_any_batch_size_and_dt(exported, samples, source):
     assert run(**{name: rows[:0] for name, rows in given.items()})["next_state"].size == 0
 
 
-@pytest.mark.parametrize(("kind", "bend"), [("quadratic", np.square), ("network", np.abs)])
+@pytest.mark.parametrize(
+    ("kind", "bend"), [("polynomial", np.square), ("polynomial", lambda y: y**3), ("network", np.abs)]
+)
 def test_what_fit_makes_agrees(in_onnx, samples, kind, bend):
     x, u = np.random.default_rng(0).uniform(-1, 1, (2, 200, 1))
     reached = solve_ivp(lambda _, y: bend(y) - y * u[:, 0], (0, 0.1), x[:, 0], rtol=1e-10).y[:, -1:]

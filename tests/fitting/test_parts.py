@@ -17,8 +17,9 @@ from don_gym.fitting.inspection import Units
 from don_gym.fitting.selection.hidden_states import slowest_mode, whitened
 from don_gym.fitting.selection.structure import hints
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.filtering import Noise, filtered, tracked
 from don_gym.fitting.training.objective import Objective
-from don_gym.fitting.training.problem import Noise, Problem, filtered, tracked
+from don_gym.fitting.training.problem import Problem
 from don_gym.fitting.training.second_order import levenberg_marquardt
 from don_gym.fitting.training.step_size import unaliased, vector_field
 

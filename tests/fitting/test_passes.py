@@ -9,9 +9,10 @@ from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.training import objective
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.filtering import Noise, filtered
 from don_gym.fitting.training.objective import Objective
 from don_gym.fitting.training.passes import smoothed
-from don_gym.fitting.training.problem import Noise, Problem, filtered
+from don_gym.fitting.training.problem import Problem
 
 
 def rough_log(seed, longest_span=40, hidden=1):

@@ -11,8 +11,9 @@ from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.filtering import Noise, filtered, unexplained
 from don_gym.fitting.training.objective import Objective
-from don_gym.fitting.training.problem import Noise, Problem, filtered, unexplained
+from don_gym.fitting.training.problem import Problem
 from don_gym.fitting.training.pursuit import aimed
 
 

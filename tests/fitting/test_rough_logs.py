@@ -16,8 +16,9 @@ from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import log_folds
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import empty_field
+from don_gym.fitting.training.filtering import Noise
 from don_gym.fitting.training.passes import roll
-from don_gym.fitting.training.problem import Noise, Problem
+from don_gym.fitting.training.problem import Problem
 
 
 def log(y, u):

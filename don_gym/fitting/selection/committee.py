@@ -20,7 +20,7 @@ def seats(search: Search, best: Candidate) -> list[Candidate]:
     """
     near = [c for c in search.tried if c.score < best.score + NEAR and not search.first_order(c.field)]
     if not best.hidden:
-        near = [c for c in near if c.field.kind != "quadratic" and c.form[1:] == best.form[1:]]
+        near = [c for c in near if c.form[1:] == best.form[1:]]
     styles = defaultdict(list)
     for c in (best, *sorted((c for c in near if c is not best), key=lambda c: c.score)):
         styles[c.field.kind, c.field.shape, c.field.gated, c.field.sparse, c.field.kinked].append(c)

@@ -14,7 +14,8 @@ from don_gym.fitting.selection.search import MARGIN, Candidate, Search, better
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.selection.validation import FOLDS
 from don_gym.fitting.training.estimate import Estimate
-from don_gym.fitting.training.problem import Noise, Problem, retuned
+from don_gym.fitting.training.filtering import Noise, retuned
+from don_gym.fitting.training.problem import Problem
 from don_gym.fitting.training.step_size import alike, vector_field
 
 HIDDEN = (1, 2, 4, 6, 9, 13, 18, 25, 36, 50)

@@ -13,7 +13,7 @@ from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import Noise, tracked
+from don_gym.fitting.training.filtering import Noise, tracked
 from don_gym.fitting.training.second_order import LARGE
 from don_gym.fitting.training.step_size import quickest_decay
 
@@ -74,7 +74,7 @@ def linear_model(search: Search) -> Candidate:
     # Runge-Kutta step damp a mode that dies within it, which the pace takes for noise.
     coarse = record.step > 0.2 and found.error > 0.1
     stiff = not search.single and poles(record, 1).real.min() < 0.5
-    if (coarse or stiff) and search.budget(24) == 24:
+    if stiff or (coarse and search.budget(24) == 24):
         # A network would be held back by such a mode more than a linear model shows, so a draw will do.
         draw = stiff and quickest_decay(found.field) * record.step > 1.2
         return or_whole_steps(search, found, -0.05 if draw else 0.1)

@@ -13,8 +13,8 @@ from don_gym.fitting.selection.structure import Hint, logged_rates
 from don_gym.fitting.selection.validation import member_spans
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.filtering import Noise, retuned
 from don_gym.fitting.training.lagrangian import Mechanism, fit_mechanism
-from don_gym.fitting.training.problem import Noise, retuned
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.second_order import Prior
 

@@ -1,4 +1,4 @@
-"""Chooses between the best linear model, a quadratic one and a network, by their held-out errors."""
+"""Chooses between the best linear model, a polynomial and a network, by their held-out errors."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from don_gym.fitting.selection.committee import consensus
-from don_gym.fitting.selection.growth import polished, room_in, scout
+from don_gym.fitting.selection.growth import polished, room_in
 from don_gym.fitting.selection.high_order import high_order, in_form_of
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.orders import with_drift
+from don_gym.fitting.selection.polynomial import best_polynomial, is_better, is_evident
 from don_gym.fitting.selection.search import (
     EXACT,
     MARGIN,
@@ -24,7 +25,6 @@ from don_gym.fitting.selection.search import (
     simplest,
 )
 from don_gym.fitting.selection.structure import simplified
-from don_gym.fitting.training.estimate import MOST_WEIGHTS
 
 
 class Choice(NamedTuple):
@@ -95,11 +95,9 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
 
     if linear.error < EXACT or not search.moving.any():
         return alone(linear)
-    quadratic = better(linear, _quadratic(search, linear), 2 * MARGIN)
-    if quadratic.error < 10 * EXACT:
-        return alone(polished(search, quadratic))
-    if members == 1 and _explains(search, linear, quadratic):
-        return alone(polished(search, quadratic))
+    polynomial = best_polynomial(search, linear, ladders[0])
+    if polynomial.error < 10 * EXACT or (members == 1 and is_evident(search, polynomial, linear)):
+        return alone(polished(search, polynomial))
     sparse = members == 1 and suits_sparse(search, linear)
     if sparse:
         network = sparse_network(replace(search, work=[]), linear)
@@ -113,26 +111,8 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         )
     network = with_drift(search, network)
     network, pool = consensus(search, network) if members == 1 else (network, network)
-    # A quadratic field can blow up in finite time, so it must do clearly better.
-    best = better(
-        better(linear, pool, _margin(linear, pool, members)), quadratic, 4 * MARGIN + 0.5 * (members > 1)
-    )
+    best = better(linear, pool, _margin(linear, pool, members))
+    # An ensemble of polynomials would agree where it is ignorant.
+    fit = members == 1 or polynomial.score < best.score - 1.5 * NEAR
+    best = polynomial if fit and is_better(search, polynomial, linear, best) else best
     return Choice(network, pool, linear) if best is pool else alone(best)
-
-
-def _explains(search: Search, linear: Candidate, quadratic: Candidate) -> bool:
-    """Whether products explain most of a log, so well beside a first network that a search adds little."""
-    if search.single or quadratic.error >= linear.error / 5:
-        return False
-    network = scout(search, linear, 8)
-    closer = search.misfit(*quadratic.estimates) - search.misfit(*network.estimates)
-    return better(network, quadratic, 4 * MARGIN) is quadratic and closer < MARGIN / 2
-
-
-def _quadratic(search: Search, linear: Candidate) -> Candidate:
-    """With the products of all pairs of features, which many laws of physics and chemistry are made of."""
-    size, most = linear.field.with_products().free.sum(), min(MOST_WEIGHTS / 2, search.readings / 3)
-    if search.width or search.depth or search.iterations == 0 or size > most / (1 if search.single else 3):
-        return linear
-    found = search.begun(linear, lambda e: e.changed(e.field.with_products()), 6 if search.single else 30)
-    return search.trained(found, iterations=24) if search.single and found.error < linear.error / 3 else found

@@ -20,7 +20,7 @@ from don_gym.fitting.selection.validation import (
 )
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import LOST, Noise, tracked
+from don_gym.fitting.training.filtering import LOST, Noise, tracked
 from don_gym.fitting.training.pursuit import aimed
 
 MARGIN = 0.04
@@ -45,6 +45,7 @@ PROMISING = 0.1
 WORK = 1.5e10
 """The multiplications after which a search tries nothing more; exact steps, which reward them, get more."""
 Change = Callable[[Estimate], Estimate]
+Aim = Callable[[Estimate, Record, np.ndarray, np.random.Generator], Estimate]
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,9 +271,9 @@ class Search:
         return [self.judged([each] * len(self.folds)).score for each in estimates]
 
     def trained(
-        self, start: Candidate, change: Change = lambda e: e, iterations: int = ITERATIONS
+        self, start: Candidate, change: Change = lambda e: e, iterations: int = ITERATIONS, aim: Aim = aimed
     ) -> Candidate:
-        """After a ``change`` to each fold's estimate, and some training."""
+        """After a ``change`` to each fold's estimate, a choice of its units by ``aim``, and some training."""
         record, rate = self.record, RATE if iterations >= ITERATIONS else RATE / 10
         # Where a model can be nearly right, its rare errors are at some edge that it has yet to learn.
         disturbed = all(each.error > DISTURBED for each in (start, *self.tried))
@@ -282,7 +283,7 @@ class Search:
             estimate = replace(estimate, robust=estimate.robust and disturbed)
             if not self.first_order(estimate.field):
                 spans = sample(estimate.field, record, fold.train, self.single)
-                estimate = aimed(estimate, record, spans, rng)
+                estimate = aim(estimate, record, spans, rng)
                 return improve(estimate, record, spans, self.budget(iterations), 0.02)
             if estimate.field.kind == "network":
                 return improve_wide(estimate, record, fold.train, 5 * iterations, rate, rng)

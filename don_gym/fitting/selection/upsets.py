@@ -13,8 +13,8 @@ from don_gym.data.record import Record, evenly, inner_rows, rows_of
 from don_gym.fitting.selection.search import Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.filtering import filtered, retuned
 from don_gym.fitting.training.passes import smoothed
-from don_gym.fitting.training.problem import filtered, retuned
 
 LENGTHS = (1, 3, 9, 27)
 """The rows over which pushes are summed, since noise hides a weak one that lasts."""

@@ -9,7 +9,7 @@ from don_gym.deeponet.estimator import on_track
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.selection.regression import poles
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import LOST, Noise, filtered
+from don_gym.fitting.training.filtering import LOST, Noise, filtered
 
 FOLDS = 5
 HORIZON = 8

@@ -9,8 +9,9 @@ from don_gym.data.record import Record, evenly, rows_of
 from don_gym.fitting.training.batches import Windows
 from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import Field, Reflection
+from don_gym.fitting.training.filtering import Noise, filtered, retuned, stretches
 from don_gym.fitting.training.objective import Objective
-from don_gym.fitting.training.problem import Noise, Problem, filtered, retuned, stretches
+from don_gym.fitting.training.problem import Problem
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
 from don_gym.fitting.training.step_size import finer, unaliased
 
@@ -96,6 +97,26 @@ def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.
     return spans[:rows] if single else evenly(spans, rows)
 
 
+def posed(
+    estimate: Estimate, record: Record, spans: np.ndarray, rounds: int, history: int = 0
+) -> tuple[Problem, Noise | None]:
+    """The problem to improve it on, and its filter's noise after up to so many ``rounds`` of tuning.
+
+    With a ``history``, the spans are forecasts that begin with so many rows for its estimator to read.
+    """
+    field, noise, level = estimate.field, estimate.noise, estimate.level
+    if noise is None:
+        return Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30), None
+    if history:
+        return Problem.of_forecasts(field, record, spans, estimate.estimator or noise, history), noise
+    if len(field.scale) > record.outputs.shape[1]:
+        # On whole runs, hidden states could count from the run's start, where no history would recover them.
+        # In short pieces, they could begin anew so often that slow modes go unlearned.
+        spans = stretches(spans, record.step, 9)
+    noise = retuned(field, record, spans, noise, 1 if noise.horizon else rounds, estimate.trust)
+    return Problem.of_log(field, record, spans, noise, estimate.caution, estimate.robust), noise
+
+
 def improve(
     estimate: Estimate,
     record: Record,
@@ -108,23 +129,14 @@ def improve(
     """Levenberg-Marquardt on the ``spans``, until a round lowers the cost by less than the share ``enough``.
 
     With ``settle``, the weights are near their optimum already, and the prior is first made to agree.
-    With a ``history``, the spans are forecasts that begin with so many rows for its estimator to read.
+    For ``history``, see ``posed``.
     """
     field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
     prior = estimate.prior or Prior.of(field, anchored=noise is not None)
     steps, work = record.dt[record.dt > 0], 0.0
-    if noise is not None and len(field.scale) > record.outputs.shape[1] and not history:
-        # On whole runs, hidden states could count from the run's start, where no history would recover them.
-        # In short pieces, they could begin anew so often that slow modes go unlearned.
-        spans = stretches(spans, record.step, 9)
     for done in range(0, iterations if field.free.any() else 0, ROUND):
-        if noise is None:
-            problem = Problem.of_steps(field, record, spans, 0.0 if level is None else level / 30)
-        elif history:
-            problem = Problem.of_forecasts(field, record, spans, estimate.estimator or noise, history)
-        else:
-            noise = retuned(field, record, spans, noise, 1 if done or noise.horizon else 3, estimate.trust)
-            problem = Problem.of_log(field, record, spans, noise, estimate.caution, estimate.robust)
+        now = replace(estimate, field=field, noise=noise, level=level)
+        problem, noise = posed(now, record, spans, 1 if done else 3, history)
         # A model that has settled many weights on few readings has fitted some of the noise too.
         spare = max(1 - prior.settled / np.count_nonzero(problem.weights), 0.05)
         problem = replace(problem, weights=problem.weights * np.sqrt(spare))
@@ -149,7 +161,7 @@ def improve(
         precision, last = prior.spread**-2.0, None
         before = cost = errors @ errors + precision @ (flat - prior.center) ** 2
         descent = levenberg_marquardt(objective, flat, precision, min(damping, 1e-3), prior.center)
-        price = iteration_cost(field, record, spans)
+        price = iteration_cost(field, record, problem.spans)
         for last in islice(descent, min(ROUND, iterations - done)):
             cost, gain, work = last.cost, 1 - last.cost / cost, work + price
             if gain < enough / 20 and last.damping < 1e-4:

@@ -15,6 +15,8 @@ from don_gym.fitting.training.passes import FAR, Pass, Plan, roll
 
 TINY = 1e-5
 """tanh(TINY·z) / TINY is z to ten digits, which lets tanh layers multiply."""
+NEXT_TO_NONE = 1e-9
+"""A weight that has no effect yet, but that a sparse field may change."""
 _DENSE_OUTPUT = {
     2: [[1, -1], [0, 1]],
     4: [[1, -1.5, 2 / 3], [0, 1, -2 / 3], [0, 1, -2 / 3], [0, -0.5, 2 / 3]],
@@ -94,7 +96,7 @@ class Field:
 
     @property
     def kind(self) -> str:
-        return "network" if self.width and self.shown.any() else "quadratic" if self.width else "linear"
+        return "network" if self.width and self.shown.any() else "polynomial" if self.width else "linear"
 
     @cached_property
     def kinks(self) -> np.ndarray:
@@ -122,11 +124,12 @@ class Field:
     def free(self) -> np.ndarray:
         """A mask of the flat weights that may change."""
         free = np.ones(self.flat.size, bool)
-        (out, gate, first, _), f = self.parts(free), len(self.shown)
+        (out, gate, first, deeper), f = self.parts(free), len(self.shown)
         wired = self.wired.repeat(self.terms, axis=0)
         out[:, :f], out[:, f:] = wired[:, :f], wired[:, f:]
         out[:, :f] &= self.signs[-1] < 0 if self.shape.mirror else True
         gate[:], first[:] = self.shown[:, None] & self.gated, self.shown[:, None]
+        deeper[:] = self.shown.any()
         if self.sparse:
             out[:, f:] &= self.out[:, f:] != 0
             gate &= self.gate != 0
@@ -244,18 +247,6 @@ class Field:
         out = np.pad(self.out[:, : f + kept], ((0, 0), (0, width - kept)))
         deeper = rng.standard_normal((depth - 1, width + 1, width)) / np.sqrt(width + 1)
         return replace(self, out=out, gate=gate, first=first, deeper=deeper, shown=shown)
-
-    def with_products(self) -> "Field":
-        """A linear field with a fixed unit for the product of each pair of its features."""
-        used = np.flatnonzero(self.wired[:, :-2].any(axis=0))
-        left, right = (np.eye(len(self.shown))[:, used[side]] for side in np.triu_indices(len(used)))
-        out, deeper = (
-            np.pad(self.out, ((0, 0), (0, left.shape[1]))),
-            np.zeros((0, left.shape[1] + 1, left.shape[1])),
-        )
-        return replace(
-            self, out=out, gate=left / TINY, first=right * TINY, deeper=deeper, shown=self.shown & False
-        )
 
     def fitted_to(self, basis: np.ndarray, targets: np.ndarray, ridge: np.ndarray | float = 1e-9) -> "Field":
         """With the last layer that best turns ``basis`` (N, terms·(f + width)) into ``targets`` (N, n).

@@ -10,13 +10,11 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly
 from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
-from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.problem import unexplained
+from don_gym.fitting.training.field import NEXT_TO_NONE, Field
+from don_gym.fitting.training.filtering import unexplained
 
 ROWS, SPARSE, DENSE = 3000, 500, 100
 """The most rows to judge on, and how many units of each kind to choose from."""
-NEXT_TO_NONE = 1e-9
-"""A weight that has no effect yet, but that a sparse network may change."""
 GENTLE, STEEP = 0.6, 6.0
 """The range of the sparse units' slopes."""
 CHANCE = 15

@@ -1,0 +1,95 @@
+"""Sparse polynomials. Many laws of physics and chemistry are such, and then hold far beyond the data.
+
+One that only comes close to the law runs away there, and held-out rows seldom warn of that.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from don_gym.fitting.selection.growth import PLAIN, scout
+from don_gym.fitting.selection.search import (
+    DISTURBED,
+    EXACT,
+    MARGIN,
+    NEAR,
+    PROMISING,
+    Candidate,
+    Search,
+    better,
+    simplest,
+)
+from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.monomials import monomials, with_best_terms
+
+MOST_TERMS, MOST_ROUNDS = 115, 6
+"""To choose from, and of choosing and training in turn."""
+
+
+def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) -> Candidate:
+    """From a ``linear`` model. If that gains much, those of a ``ladder`` up to the next order too."""
+    search = replace(search, work=[], tried=[])
+    found = [_polynomial(search, linear)]
+    if linear.hidden and found[0].error < linear.error / 2:
+        others = (each for each in ladder if 0 < each.hidden <= linear.hidden + 1 and each is not linear)
+        found += [_polynomial(search, each) for each in others if search.may_go_on(0.15)]
+    return simplest(found)
+
+
+def is_evident(search: Search, polynomial: Candidate, linear: Candidate) -> bool:
+    """Whether few terms leave only noise in a log, and beat a first network, so that no search is needed."""
+    field = polynomial.field
+    few = np.count_nonzero(field.out[:, len(field.shown) :]) <= 4 * len(field.scale)
+    # Unlike a model's own errors, noise does not add up along a free run.
+    noise = 1.5 * np.exp(search.misfit(*polynomial.estimates))
+    if search.single or not (few and polynomial.error < min(noise, linear.error / 5)):
+        return False
+    network = scout(search, linear, 8)
+    return better(network, polynomial, 4 * MARGIN) is polynomial and _is_closest(search, polynomial)
+
+
+def is_better(search: Search, polynomial: Candidate, linear: Candidate, rival: Candidate) -> bool:
+    """If it is the law, it fits the rows as closely as any network does, and a draw on the others will do."""
+    if not _is_closest(search, polynomial):
+        return polynomial.score < rival.score - NEAR
+    draw = polynomial.error < min(DISTURBED, linear.error / 2)
+    return polynomial.score < rival.score - (-2.5 if draw else 4) * MARGIN
+
+
+def _is_closest(search: Search, polynomial: Candidate) -> bool:
+    """By Akaike's criterion, among the models that have been tried."""
+
+    def criterion(candidate: Candidate) -> float:
+        settled = np.median([each.prior.settled if each.prior else 0 for each in candidate.estimates])
+        return search.misfit(*candidate.estimates) + float(settled) / search.readings
+
+    return criterion(polynomial) < min(map(criterion, search.tried), default=np.inf) + MARGIN / 4
+
+
+def _choice(field: Field, degree: int) -> int:
+    """How many weights there are to choose from."""
+    return int(len(monomials(field, degree)) * field.wired[:, -1].sum() * field.terms)
+
+
+def _polynomial(search: Search, linear: Candidate) -> Candidate:
+    """Of the highest degree whose terms the data can tell apart, and the optimiser can afford."""
+    field, best, last = linear.field, linear, linear
+    room = min(MOST_WEIGHTS / 1.5, search.readings / 3) - field.free.sum()
+    degrees = [k for k in (2, 3) if len(monomials(field, k)) <= MOST_TERMS and _choice(field, k) <= room]
+    if not degrees or search.width or search.depth or search.iterations == 0:
+        return linear
+
+    def trusting(estimate: Estimate) -> Estimate:
+        return replace(search.at_horizon(estimate, 0), trust=PLAIN.trust)
+
+    for _ in range(MOST_ROUNDS):
+        before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees)))
+        best = better(best, last, 0)
+        if search.lead(before, last) < PROMISING or last.error < EXACT or not search.may_go_on(0.2):
+            break
+    # The filter takes some rounds to learn how little is left to noise.
+    return (
+        better(best, search.trained(best, iterations=18), -MARGIN) if best.error < linear.error / 2 else best
+    )
