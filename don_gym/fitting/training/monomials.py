@@ -86,7 +86,9 @@ def _pruned(mean: np.ndarray, covariance: np.ndarray, optional: np.ndarray) -> n
     optional, factor = optional.copy(), np.zeros(covariance.shape)
     variances, dropped = np.diag(covariance), list[int]()
     while optional.any():
-        costs = np.where(optional, mean**2 / np.maximum(variances, 1e-300), np.inf)
+        costs = np.divide(
+            mean**2, variances, out=np.full(len(mean), np.inf), where=optional & (variances > 0)
+        )
         if costs[i := int(costs.argmin())] > SIGNIFICANT:
             break
         k = len(dropped)
