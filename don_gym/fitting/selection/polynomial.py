@@ -30,7 +30,7 @@ MOST_TERMS, MOST_ROUNDS = 115, 6
 
 def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) -> Candidate:
     """From a ``linear`` model. If that gains much, those of a ``ladder`` up to the next order too."""
-    search = replace(search, work=[], tried=[])
+    search = replace(search, work=[], tried=[], rng=np.random.default_rng(0))
     found = [_polynomial(search, linear)]
     if linear.hidden and found[0].error < linear.error / 2:
         others = (each for each in ladder if 0 < each.hidden <= linear.hidden + 1 and each is not linear)
@@ -40,11 +40,9 @@ def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) 
 
 def is_evident(search: Search, polynomial: Candidate, linear: Candidate) -> bool:
     """Whether few terms leave only noise in a log, and beat a first network, so that no search is needed."""
-    field = polynomial.field
-    few = np.count_nonzero(field.out[:, len(field.shown) :]) <= 4 * len(field.scale)
     # Unlike a model's own errors, noise does not add up along a free run.
     noise = 1.5 * np.exp(search.misfit(*polynomial.estimates))
-    if search.single or not (few and polynomial.error < min(noise, linear.error / 5)):
+    if search.single or not (_is_short(polynomial) and polynomial.error < min(noise, linear.error / 5)):
         return False
     network = scout(search, linear, 8)
     return better(network, polynomial, 4 * MARGIN) is polynomial and _is_closest(search, polynomial)
@@ -52,6 +50,8 @@ def is_evident(search: Search, polynomial: Candidate, linear: Candidate) -> bool
 
 def is_better(search: Search, polynomial: Candidate, linear: Candidate, rival: Candidate) -> bool:
     """If it is the law, it fits the rows as closely as any network does, and a draw on the others will do."""
+    if polynomial.error >= linear.error:
+        return False
     if not _is_closest(search, polynomial):
         return polynomial.score < rival.score - NEAR
     draw = polynomial.error < min(DISTURBED, linear.error / 2)
@@ -66,6 +66,12 @@ def _is_closest(search: Search, polynomial: Candidate) -> bool:
         return search.misfit(*candidate.estimates) + float(settled) / search.readings
 
     return criterion(polynomial) < min(map(criterion, search.tried), default=np.inf) + MARGIN / 4
+
+
+def _is_short(polynomial: Candidate) -> bool:
+    """A law has few terms for each state, and an approximation many."""
+    field = polynomial.field
+    return np.count_nonzero(field.out[:, len(field.shown) :]) <= 4 * len(field.scale)
 
 
 def _choice(field: Field, degree: int) -> int:
@@ -87,9 +93,10 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
     for _ in range(MOST_ROUNDS):
         before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees)))
         best = better(best, last, 0)
-        if search.lead(before, last) < PROMISING or last.error < EXACT or not search.may_go_on(0.2):
+        enough = PROMISING if _is_short(last) else NEAR
+        if search.lead(before, last) < enough or last.error < EXACT or not search.may_go_on(0.2):
             break
-    # The filter takes some rounds to learn how little is left to noise.
-    return (
-        better(best, search.trained(best, iterations=18), -MARGIN) if best.error < linear.error / 2 else best
-    )
+    if _is_short(best) and best.error < linear.error / 2:
+        # The filter takes some rounds to learn how little is left to noise.
+        best = better(best, search.trained(best, iterations=18), -MARGIN)
+    return best
