@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.selection.growth import PLAIN, scout
+from don_gym.fitting.selection.growth import PLAIN, polished, scout
 from don_gym.fitting.selection.search import (
     DISTURBED,
     EXACT,
@@ -91,10 +91,14 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
         return replace(search.at_horizon(estimate, 0), trust=PLAIN.trust)
 
     for _ in range(MOST_ROUNDS):
+        # On exact data, further terms would make up for an integrator that is still too coarse.
+        last = polished(search, last) if _is_short(last) else last
+        if last.error < EXACT:
+            return last
         before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees)))
-        best = better(best, last, 0)
+        best = min(best, before, last, key=lambda each: each.score)
         enough = PROMISING if _is_short(last) else NEAR
-        if search.lead(before, last) < enough or last.error < EXACT or not search.may_go_on(0.2):
+        if search.lead(before, last) < enough or not search.may_go_on(0.2):
             break
     if _is_short(best) and best.error < linear.error / 2:
         # The filter takes some rounds to learn how little is left to noise.
