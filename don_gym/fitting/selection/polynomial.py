@@ -71,7 +71,7 @@ def _is_closest(search: Search, polynomial: Candidate) -> bool:
 def _is_short(polynomial: Candidate) -> bool:
     """A law has few terms for each state, and an approximation many."""
     field = polynomial.field
-    return np.count_nonzero(field.out[:, len(field.shown) :]) <= 4 * len(field.scale)
+    return int(np.count_nonzero(field.out[:, len(field.shown) :])) <= 4 * len(field.scale)
 
 
 def _choice(field: Field, degree: int) -> int:
