@@ -113,6 +113,5 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
     network, pool = consensus(search, network) if members == 1 else (network, network)
     best = better(linear, pool, _margin(linear, pool, members))
     # An ensemble of polynomials would agree where it is ignorant.
-    allowed = members == 1 or polynomial.score < best.score - 1.5 * NEAR
-    best = polynomial if allowed and is_better(search, polynomial, linear, best) else best
+    best = polynomial if members == 1 and is_better(search, polynomial, linear, best) else best
     return Choice(network, pool, linear) if best is pool else alone(best)
