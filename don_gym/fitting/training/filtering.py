@@ -87,15 +87,14 @@ def retuned(
     n = len(field.scale)
     for _ in range(rounds):
         io = filtered(field, record, spans, noise, transitions=not noise.horizon)
-        level = np.nan_to_num(
-            np.sum(io.errors**2, axis=0) / np.maximum(np.sum(io.weights > 0, axis=0), 1), nan=1e3
-        )
+        readings = np.sum(io.weights > 0, axis=0)
         if noise.horizon:
+            level = np.nan_to_num(np.sum(io.errors**2, axis=0) / np.maximum(readings, 1), nan=1e3)
             noise = Noise.over(noise.horizon, noise.sensor * level, n, record.step)
             continue
         ratios = np.clip(smoothed(field.plan, record, spans, io)[0], 0.03, 30)
         # A rough model drives a sensor's variance to nothing, from where factors would not bring it back.
-        usual = np.sum(io.weights > 0, axis=0) / (np.nansum(io.weights**2, axis=0) + 1e-300)
+        usual = readings / (np.nansum(io.weights**2, axis=0) + 1e-300)
         step = np.maximum(noise.sensor, usual / 4 * (ratios[n:] > 1))
         sensor = np.clip(noise.sensor + step * (ratios[n:] - 1), LEAST_VARIANCE, 1.0)
         noise = Noise(np.clip(noise.process * ratios[:n] / trust, LEAST_VARIANCE, 1 / record.step), sensor)

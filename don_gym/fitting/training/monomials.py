@@ -76,7 +76,7 @@ def with_best_terms(
     # Far from the optimum, a whole step may do harm.
     tries = (np.where(best == 0, 0, flat + share * (best - flat)) for share in (1, 0.5, 0.1))
     flat = min(tries, key=lambda each: np.sum(objective.residuals(each) ** 2))
-    weights = full.flat.copy()
+    weights = full.flat.copy()  # not by ``objective.at``, which keeps a sparse field's weights off zero
     weights[full.free] = flat * full.unit[full.free]
     return replace(estimate.changed(with_terms(field, terms_of(full.with_flat(weights)))), noise=noise)
 
