@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from don_gym.data.record import Record, rows_of
 
@@ -94,7 +94,7 @@ def stuck_in(record: Record) -> np.ndarray:
 
 
 def glitches_in(record: Record) -> np.ndarray:
-    """A mask (R, p) of readings that leap away for up to three rows, and that no input explains."""
+    """A mask (R, p) of readings that leap away and back within three rows, and that no input explains."""
     y, edges, place = record.filled, record.runs[record.run_of], np.arange(len(record))
     change = np.abs(np.diff(y, axis=0, append=y[-2:-1]))
     # A coarse sensor mostly stands still, and resampling splits its steps into any fractions.
@@ -102,6 +102,11 @@ def glitches_in(record: Record) -> np.ndarray:
     usual = np.maximum(np.quantile(change, 0.75, axis=0), [np.median(m) if len(m) else np.inf for m in moves])
     nearby, away = median_filter(change, (15, 1), mode="mirror"), y - median_filter(y, (7, 1), mode="mirror")
     found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
+    # A quick pulse of the system's own, such as a flood, builds up or dies away in the rows beside it.
+    beside = maximum_filter1d(change * ~(found | np.roll(found, -1, axis=0)), 6, axis=0)
+    lively = found & (beside > 3 * usual)
+    pulsing = 2 * np.sum(lively & (beside > 0.1 * np.abs(away)), axis=0) > found.sum(axis=0)
+    found &= ~(lively & pulsing)
     low, high = np.quantile(y, [0.05, 0.95], axis=0)
     absurd = found & ((y < low - 2 * (high - low)) | (y > high + 2 * (high - low))) & (high > low)
     # The filters above run across the ends of runs, where they see jumps that are none.

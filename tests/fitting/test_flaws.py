@@ -92,6 +92,16 @@ def test_a_short_pulse_that_the_reading_follows_at_once_is_no_glitch():
     assert np.argwhere(glitches_in(run(y, u))).tolist() == [[150, 0]]
 
 
+@pytest.mark.parametrize(
+    "pulse", [[4, 3.5, 1.6, 0.8, 0.4, 0.2], [0.1, 0.4, 1, 2.9, 5.8, 0.7, -0.4]], ids=["flood", "snap"]
+)
+def test_a_pulse_that_builds_up_or_dies_away_is_no_glitch(pulse):
+    y = wave() + np.convolve(ROWS % 70 == 30, pulse)[:600]
+    assert not glitches_in(run(y)).any()
+    y[[150, 345]] += 3
+    assert np.flatnonzero(glitches_in(run(y))).tolist() == [150, 345]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_resampled_coarse_sensor_has_only_its_real_glitches(seed):
     rng = np.random.default_rng(seed)
