@@ -103,10 +103,10 @@ def glitches_in(record: Record) -> np.ndarray:
     nearby, away = median_filter(change, (15, 1), mode="mirror"), y - median_filter(y, (7, 1), mode="mirror")
     found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
     # A quick pulse of the system's own, such as a flood, builds up or dies away in the rows beside it.
-    beside = maximum_filter1d(change * ~(found | np.roll(found, -1, axis=0)), 6, axis=0)
+    beside = maximum_filter1d(change * ~(found | np.roll(found, -1, axis=0)), 10, axis=0)
     lively = found & (beside > 3 * usual)
-    pulsing = 2 * np.sum(lively & (beside > 0.1 * np.abs(away)), axis=0) > found.sum(axis=0)
-    found &= ~(lively & pulsing)
+    pulsing = 2 * np.sum(lively & (beside > 0.1 * np.abs(away)), axis=0) >= found.sum(axis=0)
+    found &= ~(maximum_filter1d(lively, 5, axis=0) & pulsing)
     low, high = np.quantile(y, [0.05, 0.95], axis=0)
     absurd = found & ((y < low - 2 * (high - low)) | (y > high + 2 * (high - low))) & (high > low)
     # The filters above run across the ends of runs, where they see jumps that are none.
