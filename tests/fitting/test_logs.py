@@ -225,6 +225,7 @@ def test_a_bend_between_two_filters_is_learned_nearly_to_the_noise():
 
     model = fit(steps(*log(4000)), history="auto", progress=False)
     assert free_run_error(model, *log(2000)) < 0.02
+    assert "dead time" not in " ".join(model.held_out["found"])  # which linear models cannot tell
 
 
 @pytest.mark.slow

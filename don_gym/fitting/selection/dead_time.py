@@ -16,8 +16,18 @@ from don_gym.fitting.selection.linear import (
     one_more_state,
     or_whole_steps,
 )
+from don_gym.fitting.selection.orders import best_order
 from don_gym.fitting.selection.regression import dead_times
-from don_gym.fitting.selection.search import MARGIN, NEAR, ROUGH, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import (
+    MARGIN,
+    NEAR,
+    ROUGH,
+    STATE_COST,
+    Candidate,
+    Search,
+    better,
+    simplest,
+)
 
 EVIDENCE, STATE_WORTH = 0.01, 0.04
 """The misfit that a doubtful dead time must save, and that for which a hidden state stands beside it."""
@@ -98,7 +108,16 @@ def _weighed(
     late, ladder = _anew(search, delays, most)
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
     early, later = (min(c.score + NEAR / 3 * c.hidden for c in each) for each in (prompt, ladder))
+    roomy = all(room_in(search, each[-1].field) >= 8 for each in (prompt, ladder))
+    if abs(later - early) < NEAR / 2 and roomy and not (search.width or search.depth):
+        early, later = _network_score(search, prompt), _network_score(late, ladder)
     return (late, ladder) if later < early - _margin(delays) else (search, prompt)
+
+
+def _network_score(search: Search, ladder: list[Candidate]) -> float:
+    """Of a first network. It shows what a nonlinearity hides from the linear models of the ``ladder``."""
+    linear, network = best_order(search.aside(), [ladder], 8)
+    return min(linear.score, network.score) + STATE_COST * network.hidden
 
 
 def _margin(delays: np.ndarray) -> float:

@@ -30,7 +30,7 @@ MOST_TERMS, MOST_ROUNDS = 115, 6
 
 def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) -> Candidate:
     """From a ``linear`` model. If that gains much, those of a ``ladder`` up to the next order too."""
-    search = replace(search, work=[], tried=[], rng=np.random.default_rng(0))
+    search = search.aside()
     found = [_polynomial(search, linear)]
     if linear.hidden and found[0].error < linear.error / 2:
         others = (each for each in ladder if 0 < each.hidden <= linear.hidden + 1 and each is not linear)

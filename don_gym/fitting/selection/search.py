@@ -140,6 +140,10 @@ class Search:
         """The ``spans`` (k, 2) of the ``record``, as spans of the logged rows."""
         return spans_of(self.kept, spans)
 
+    def aside(self) -> "Search":
+        """For trials that leave its work, its models and its random numbers as they are."""
+        return replace(self, work=[], tried=[], rng=np.random.default_rng(0))
+
     def late(self, delays: np.ndarray, unknown: float) -> "Search":
         """With these dead times (m,), and without the time in which ``unknown`` inputs still drive a run."""
         log = self.logged
