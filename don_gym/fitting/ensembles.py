@@ -11,6 +11,7 @@ from don_gym.fitting.selection.nonlinear import Choice
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import member_spans, middle
 from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
+from don_gym.fitting.training.second_order import Prior
 from don_gym.fitting.training.step_size import agree
 from don_gym.fitting.trials import distances, responses, trial_runs
 
@@ -66,7 +67,8 @@ def _on_all_rows(search: Search, best: Candidate, voted: bool, count: int) -> li
         if first_order:
             return improve_wide(lead.changed(fresh), record, runs, lead.steps * 3 // 2, RATE, rng)
         # New random units that imitate the first member give its hidden states the same meaning.
-        estimate = lead.changed(fresh.imitating(field, x, u))
+        copy = fresh.imitating(field, x, u)
+        estimate = replace(lead.changed(copy), prior=Prior.of(copy, anchored=not search.single))
         spans = sample(field, record, rng.permutation(runs) if search.single else runs, search.single)
         return on_all(improve(estimate, record, spans, search.budget(120 if search.single else 60)))
 

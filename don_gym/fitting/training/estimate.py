@@ -132,7 +132,7 @@ def improve(
     For ``history``, see ``posed``.
     """
     field, noise, level, damping = estimate.field, estimate.noise, estimate.level, estimate.damping
-    prior = estimate.prior or Prior.of(field, anchored=noise is not None)
+    prior = estimate.prior or Prior.of(field)
     steps, work = record.dt[record.dt > 0], 0.0
     for done in range(0, iterations if field.free.any() else 0, ROUND):
         now = replace(estimate, field=field, noise=noise, level=level)
