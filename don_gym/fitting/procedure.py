@@ -16,7 +16,7 @@ from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.nonlinear import Choice, choose
 from don_gym.fitting.selection.search import ROUGH, Search
-from don_gym.fitting.selection.upsets import upsets
+from don_gym.fitting.selection.upsets import runs_away, upsets
 from don_gym.fitting.selection.validation import FOLDS, log_folds, step_folds
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
@@ -110,6 +110,9 @@ def _undisturbed(
         again = _searched(new_search(~more), members)
         # A model that stays rough without those rows may only have failed in them.
         if again.choice.pool.error > min(ROUGH, found.choice.pool.error):
+            break
+        # The rows were the system's own if a model needs them to stay in bounds.
+        if runs_away(again.search, again.members[0]) and not runs_away(found.search, found.members[0]):
             break
         found, upset = again, more
     return found, upset

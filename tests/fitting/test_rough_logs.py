@@ -13,6 +13,7 @@ from don_gym.fitting.selection.growth import scout
 from don_gym.fitting.selection.linear import linear_model
 from don_gym.fitting.selection.orders import with_drift
 from don_gym.fitting.selection.search import Search
+from don_gym.fitting.selection.upsets import runs_away
 from don_gym.fitting.selection.validation import log_folds
 from don_gym.fitting.training.estimate import Estimate, improve
 from don_gym.fitting.training.field import empty_field
@@ -70,6 +71,17 @@ def test_a_forecast_begins_where_its_filter_ends_and_only_the_rest_is_scored():
     errors = roll(problem.field.plan, record, record.runs, problem.starts, problem.blank()).errors[:, 0]
     assert np.abs(errors[:5]).max() < 1e-7 < np.abs(errors[5:]).min()
     assert errors[5] / problem.weights[5, 0] == pytest.approx(np.exp(-0.2) * y[4] - y[5], abs=1e-5)
+
+
+def test_a_model_must_stay_in_bounds_on_the_rows_that_were_left_out_too():
+    """The log has a gain of 1. With one of 30, only the large input of those rows carries a model off."""
+    u = np.where(np.arange(300) // 30 == 5, 1.0, 0.01)
+    record, still = one_run(lfilter([0, 0.2], [1, -0.8], u), u), replace(lag(0.0, 0.0), stages=1)
+    search = Search(
+        *(record, u < 1, np.zeros(1), log_folds(record, 1, 1), still, False, 1, np.zeros(2)),
+        *(None, None, None, np.random.default_rng(0), len, [], []),
+    )
+    assert runs_away(search, Estimate(lag(1.0, 30.0))) and not runs_away(search, Estimate(lag(1.0, 1.0)))
 
 
 def test_a_slow_drift_is_carried_into_the_forecast():

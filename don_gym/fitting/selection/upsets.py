@@ -4,6 +4,7 @@ Least squares would bend a whole model to explain one, so they are found and lef
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -13,7 +14,7 @@ from don_gym.data.record import Record, evenly, inner_rows, rows_of
 from don_gym.fitting.selection.search import Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.filtering import filtered, retuned
+from don_gym.fitting.training.filtering import filtered, retuned, stretches
 from don_gym.fitting.training.passes import smoothed
 
 LENGTHS = (1, 3, 9, 27)
@@ -26,6 +27,14 @@ MOST_ROWS, LEAST_SHARE = 0.25, 0.5
 """Upsets fill no more than this share of a log, and hold at least that one of a state's squared pushes."""
 MARGIN = 7
 """The rows on either side that go with an upset, whose edges are blurred."""
+
+
+def runs_away(search: Search, estimate: Estimate) -> bool:
+    """Whether its long free runs over all the logged rows, left out or not, go far beyond their range."""
+    whole = replace(search, counted=np.ones_like(search.counted))
+    record = whole.record
+    paths = whole.free_runs(estimate, stretches(record.runs, record.step, 9))
+    return not np.abs(paths).max() < 10 * np.abs(record.filled).max()
 
 
 def upsets(search: Search, estimate: Estimate) -> np.ndarray:
