@@ -61,7 +61,7 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     if start.on_all_rows and room_in(search, start.field) < 4:
         return Choice(start, start, start)
     best, pool, plain = _from_linear(search, ladders, start, members)
-    if linear is not start and better(linear, pool, _margin(linear, pool, members)) is linear:
+    if linear is not start and better(linear, pool, _margin(search, linear, pool, members)) is linear:
         best = pool = linear if linear is high else _finished(search, search.at_best_horizon(linear))
     # The equations hold beyond the log, so a draw speaks for them.
     if taught is not None and better(taught, pool, NEAR / 2) is taught:
@@ -73,7 +73,7 @@ def _finished(search: Search, best: Candidate) -> Candidate:
     return simplified(search, without_creep(search, best))
 
 
-def _margin(linear: Candidate, network: Candidate, members: int) -> float:
+def _margin(search: Search, linear: Candidate, network: Candidate, members: int) -> float:
     """By which a network must win. An ensemble of them knows better where it is ignorant."""
     if members > 1:
         return -0.1
@@ -83,9 +83,8 @@ def _margin(linear: Candidate, network: Candidate, members: int) -> float:
     # A consensus is not the luckiest of many tries.
     if network.voters and network.error > ROUGH:
         return 0.0
-    return MARGIN / 2 + (MARGIN / 2 if network.voters else STATE_COST) * max(
-        0, network.hidden - linear.hidden
-    )
+    further = max(0, network.hidden - linear.hidden)
+    return search.margin / 2 + further * (MARGIN / 2 if network.voters else STATE_COST)
 
 
 def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candidate, members: int) -> Choice:
@@ -111,7 +110,7 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         )
     network = with_drift(search, network)
     network, pool = consensus(search, network) if members == 1 else (network, network)
-    best = better(linear, pool, _margin(linear, pool, members))
+    best = better(linear, pool, _margin(search, linear, pool, members))
     # An ensemble of polynomials would agree where it is ignorant.
     best = polynomial if members == 1 and is_better(search, polynomial, linear, best) else best
     return Choice(network, pool, linear) if best is pool else alone(best)
