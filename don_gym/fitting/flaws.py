@@ -104,7 +104,7 @@ def glitches_in(record: Record) -> np.ndarray:
     found = (np.abs(away) > 6 * np.maximum(nearby, usual)) & np.isfinite(record.outputs)
     # A quick pulse of the system's own, such as a flood, builds up or dies away in the rows beside it.
     beside = maximum_filter1d(change * ~(found | np.roll(found, -1, axis=0)), 10, axis=0)
-    lively = found & (beside > 3 * usual)
+    lively = found & (beside > np.maximum(3 * usual, 0.02 * np.abs(away)))
     pulsing = 2 * np.sum(lively & (beside > 0.1 * np.abs(away)), axis=0) >= found.sum(axis=0)
     found &= ~(maximum_filter1d(lively, 5, axis=0) & pulsing)
     low, high = np.quantile(y, [0.05, 0.95], axis=0)

@@ -100,6 +100,8 @@ def test_a_pulse_that_builds_up_or_dies_away_is_no_glitch(pulse):
     assert not glitches_in(run(y)).any()
     y[[150, 345]] += 3
     assert np.flatnonzero(glitches_in(run(y))).tolist() == [150, 345]
+    y[[150, 345]], y[108] = wave()[[150, 345]], -999
+    assert 108 in np.flatnonzero(glitches_in(run(y)))
 
 
 @pytest.mark.parametrize("seed", range(4))
