@@ -36,6 +36,14 @@ def one_run(y, u):
     return Record(y[:, None], u[:, None], np.append(np.full(len(y) - 1, 0.2), 0))
 
 
+def search_of(record, history, rng):
+    folds, still = log_folds(record, 1, history), replace(lag(0.0, 0.0), stages=1)
+    return Search(
+        *(record, np.ones(len(record), bool), np.zeros(1), folds, still, False, history, np.zeros(2)),
+        *(None, None, None, rng, len, [], []),
+    )
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_inputs_that_repeat_the_readings_but_for_rounding_leave_a_model_that_runs(seed):
     """Six loops with proportional control, and a seventh input that moves at will."""
@@ -76,11 +84,8 @@ def test_a_forecast_begins_where_its_filter_ends_and_only_the_rest_is_scored():
 def test_a_model_must_stay_in_bounds_on_the_rows_that_were_left_out_too():
     """The log has a gain of 1. With one of 30, only the large input of those rows carries a model off."""
     u = np.where(np.arange(300) // 30 == 5, 1.0, 0.01)
-    record, still = one_run(lfilter([0, 0.2], [1, -0.8], u), u), replace(lag(0.0, 0.0), stages=1)
-    search = Search(
-        *(record, u < 1, np.zeros(1), log_folds(record, 1, 1), still, False, 1, np.zeros(2)),
-        *(None, None, None, np.random.default_rng(0), len, [], []),
-    )
+    record = one_run(lfilter([0, 0.2], [1, -0.8], u), u)
+    search = replace(search_of(record, 1, np.random.default_rng(0)), counted=u < 1)
     assert runs_away(search, Estimate(lag(1.0, 30.0))) and not runs_away(search, Estimate(lag(1.0, 1.0)))
 
 
@@ -89,11 +94,7 @@ def test_a_slow_drift_is_carried_into_the_forecast():
     rng = np.random.default_rng(0)
     u, load = rng.uniform(-1, 1, 300).repeat(4), 0.02 * np.sin(np.arange(1200) / 130)
     y = lfilter([0, 1], [1, -0.8], 0.2 * u + load)
-    record, still = one_run(rng.normal(y, 0.002), u), replace(lag(0.0, 0.0), stages=1)
-    search = Search(
-        *(record, np.ones(1200, bool), np.zeros(1), log_folds(record, 1, 50), still, False, 50, np.zeros(2)),
-        *(None, None, None, rng, len, [], []),
-    )
+    search = search_of(one_run(rng.normal(y, 0.002), u), 50, rng)
     plain = scout(search, linear_model(search), 4)
     drifting = with_drift(search, plain)
     assert drifting.hidden == 1 and drifting.errors[0, 0, 0] < plain.errors[0, 0, 0] / 2

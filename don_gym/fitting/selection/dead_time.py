@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from don_gym.fitting.selection.delay_lines import least_missed
-from don_gym.fitting.selection.growth import room_in, scout
+from don_gym.fitting.selection.growth import FIRST_WIDTH, room_in, scout
 from don_gym.fitting.selection.linear import (
     fitted,
     is_large,
@@ -108,7 +108,7 @@ def _weighed(
     late, ladder = _anew(search, delays, most)
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
     early, later = (min(c.score + NEAR / 3 * c.hidden for c in each) for each in (prompt, ladder))
-    roomy = all(room_in(search, each[-1].field) >= 8 for each in (prompt, ladder))
+    roomy = all(room_in(search, each[-1].field) >= FIRST_WIDTH for each in (prompt, ladder))
     if abs(later - early) < NEAR / 2 and roomy and not (search.width or search.depth):
         early, later = _network_score(search, prompt), _network_score(late, ladder)
     return (late, ladder) if later < early - _margin(delays) else (search, prompt)
@@ -116,7 +116,7 @@ def _weighed(
 
 def _network_score(search: Search, ladder: list[Candidate]) -> float:
     """Of a first network. It shows what a nonlinearity hides from the linear models of the ``ladder``."""
-    linear, network = best_order(search.aside(), [ladder], 8)
+    linear, network = best_order(search.aside(), [ladder], FIRST_WIDTH)
     return min(linear.score, network.score) + STATE_COST * network.hidden
 
 
@@ -145,8 +145,8 @@ def _refined(
     search, start = trial(delays), replace(linear, estimates=linear.estimates[:1])
     step = search.record.step
     # What a linear model cannot explain blurs its dead times.
-    if room_in(search, start.field) >= 8:
-        start = better(start, scout(search, start, 8), -NEAR)
+    if room_in(search, start.field) >= FIRST_WIDTH:
+        start = better(start, scout(search, start, FIRST_WIDTH), -NEAR)
     best, estimate = fitted(search, start.estimates[0], 0)
     for i in np.flatnonzero(delays)[:4]:
         move = step / 2 if least[i] else max(step, delays[i] / 5)

@@ -21,6 +21,8 @@ from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
 from don_gym.fitting.training.field import Field
 
+FIRST_WIDTH = 8
+"""The units of a first network, unless its system has more states."""
 REACH = 2.0
 """Of a wide network's gates. Linear ones would multiply up through its layers, and explode off the data."""
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.fitting.selection.growth import (
+    FIRST_WIDTH,
     Style,
     grown,
     polished,
@@ -43,7 +44,7 @@ def dense_network(
     cramped = room_in(search, start.field) < 1.5 * n and search.readings > 20 * MOST_WEIGHTS
     if search.iterations == 0 or room < n or cramped:
         return wide_from(search, start, rival=rival)
-    width = min(room, max(8, n))
+    width = min(room, max(FIRST_WIDTH, n))
     start, best = best_order(search, ladders, width)
     # Tuning can make up for a long lag, which is worth a try where it is cheap.
     if best.score > rival + NEAR * (1 + search.may_go_on(0.1)):

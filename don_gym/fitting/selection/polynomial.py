@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.selection.growth import PLAIN, polished, scout
+from don_gym.fitting.selection.growth import FIRST_WIDTH, PLAIN, polished, scout
 from don_gym.fitting.selection.search import (
     DISTURBED,
     EXACT,
@@ -44,7 +44,7 @@ def is_evident(search: Search, polynomial: Candidate, linear: Candidate) -> bool
     noise = 1.5 * np.exp(search.misfit(*polynomial.estimates))
     if search.single or not (_is_short(polynomial) and polynomial.error < min(noise, linear.error / 5)):
         return False
-    network = scout(search, linear, 8)
+    network = scout(search, linear, FIRST_WIDTH)
     return better(network, polynomial, 4 * MARGIN) is polynomial and _is_closest(search, polynomial)
 
 
