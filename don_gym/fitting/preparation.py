@@ -62,6 +62,11 @@ class Prepared:
     def chained(self) -> bool:
         return _chained(self.whole)
 
+    def thinned(self, stride: int) -> "Prepared":
+        """With every ``stride`` rows of a log made one, unless that is too few to average out any noise."""
+        record, stride = (self.whole.thinned(stride), stride) if stride > 2 else (self.whole, 1)
+        return replace(self, record=record, stride=stride, still=replace(self.still, longest=record.step))
+
     def in_whole(self, spans: np.ndarray) -> np.ndarray:
         """The ``spans`` (k, 2) of a log's ``record``, as spans of its own rows."""
         return spans_of(self.whole.every(self.stride), spans)
@@ -135,7 +140,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
     )
     limits = np.outer([-np.inf, np.inf], np.ones(p)) if data.limits is None else data.limits
     if single:
-        steps, stride, stale = _steps(whole, limits), 1, np.zeros(p)
+        steps, stale = _steps(whole, limits), np.zeros(p)
         units = Units.of(steps, shape, None)
         record = units.scaled(steps)
         rates = np.diff(record.filled, axis=0)[::2] / np.maximum(record.dt, 0.05 * record.dt.max())[::2, None]
@@ -152,8 +157,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         # An output that has no time scale may be noise, but also quicker than the rows.
         scale = np.where(np.isfinite(times), np.clip(times.min() / times, 0.05, 1), 1)
         units = Units.of(whole, shape, times.min())
-        stride = _stride(units.scaled(whole))
-        record = units.scaled(whole.thinned(stride) if stride > 1 else whole)
+        record = units.scaled(whole)
     stops = (limits - units.center[:p]) / units.spread[:p]
     still = replace(empty_field(replace(shape, periods=()), units.moving, stops, record.step, 1), scale=scale)
     if single:  # a state that differs between episodes but never changes within one, such as a goal
@@ -161,9 +165,10 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
             still,
             wired=still.wired & rates.any(axis=0)[:, None] if shape.form == "increment" else still.wired,
         )
-    return Prepared(
-        data, shape, logged, units.scaled(whole), record, stride, single, units, still, limits, stale, found
+    prepared = Prepared(
+        data, shape, logged, units.scaled(whole), record, 1, single, units, still, limits, stale, found
     )
+    return prepared if single else prepared.thinned(_stride(record))
 
 
 def _stride(log: Record) -> int:

@@ -12,18 +12,21 @@ from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.continuation import continuable, continued
 from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.handover import finished, surrogate_of
+from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.nonlinear import Choice, choose
 from don_gym.fitting.selection.search import ROUGH, Search
 from don_gym.fitting.selection.upsets import runs_away, upsets
-from don_gym.fitting.selection.validation import FOLDS, log_folds, step_folds
+from don_gym.fitting.selection.validation import FOLDS, log_folds, score_of, step_folds
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.verdict import judge
 from don_gym.progress import Report
 
 MOST_HIDDEN, MOST_SEARCHES = 8, 3
+LOSS = 0.4
+"""The share of a model's error from which the averaging of rows may be its cause."""
 
 
 @dataclass(frozen=True)
@@ -57,17 +60,17 @@ def fit_prepared(
         done += 1
         report(done / (done + 12), status)
 
-    new_search = partial(_search, prepared, settings, -(-history // prepared.stride), tried)
-    search = new_search(~(upset := np.zeros(len(prepared.record), bool)))
+    new_search = partial(_search, settings, history, tried)
+    search = new_search(prepared, ~(upset := np.zeros(len(prepared.record), bool)))
     # The matrices are small, so more threads only wait for each other.
     with threadpool_limits(1, "blas"), np.errstate(over="ignore", invalid="ignore"):
         if start is not None and (fields := continuable(start, prepared, search, settings.members)):
             search, best, estimates = continued(search, fields, start.recipe["samples"])
             pool, linear, searched = best, None, start.recipe["searched"]
         else:
-            (search, (best, pool, linear), estimates), upset = _undisturbed(
-                search, new_search, settings.members
-            )
+            prepared, found = _resolved(prepared, search, new_search, history, settings.members)
+            found, upset = _undisturbed(found, partial(new_search, prepared), settings.members)
+            search, (best, pool, linear), estimates = found
             searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         ready = finished(prepared, search, best, estimates)
@@ -98,11 +101,32 @@ def _recipe(
     }
 
 
+def _resolved(
+    prepared: Prepared,
+    first: Search,
+    new_search: Callable[[Prepared, np.ndarray], Search],
+    history: int,
+    members: int,
+) -> tuple[Prepared, Found]:
+    """What the ``first`` search finds, or one on finer rows if averaging has cost its model much."""
+    found = _searched(first, members)
+    own, pool = OwnRows(prepared, found.search, history), found.choice.pool
+    if prepared.stride == 1 or own.lost(pool) < LOSS * pool.error:
+        return prepared, found
+    finer = prepared.thinned(prepared.stride // 3)
+    again = _searched(new_search(finer, np.ones(len(finer.record), bool)), members)
+    windows = own.windows[: len(again.search.folds)]
+    coarse = own.errors(pool, windows)
+    fine = OwnRows(finer, again.search, history).errors(again.choice.pool, windows)
+    gains = score_of(fine[None], first.moving) < score_of(coarse[None], first.moving)
+    return (finer, again) if gains else (prepared, found)
+
+
 def _undisturbed(
-    first: Search, new_search: Callable[[np.ndarray], Search], members: int
+    found: Found, new_search: Callable[[np.ndarray], Search], members: int
 ) -> tuple[Found, np.ndarray]:
     """What a search finds without the rows of upsets, and a mask of those. A large one hides smaller ones."""
-    found, upset = _searched(first, members), ~first.counted
+    upset = np.zeros(len(found.search.counted), bool)
     for _ in range(MOST_SEARCHES - 1):
         if not len(rows := upsets(found.search, found.members[0])):
             break
@@ -136,9 +160,10 @@ def _history(prepared: Prepared, history: int | str | None) -> int:
 
 
 def _search(
-    prepared: Prepared, settings: Settings, history: int, report: Callable[[str], None], counted: np.ndarray
+    settings: Settings, history: int, report: Callable[[str], None], prepared: Prepared, counted: np.ndarray
 ) -> Search:
-    """On the ``counted`` rows."""
+    """On the ``counted`` rows of the ``prepared`` record. The ``history`` is in the log's own rows."""
+    history = -(-history // prepared.stride)
     record, rng, s = prepared.record.only(counted), np.random.default_rng(settings.seed), settings
     # Few data need several folds to tell a gain from luck, and can afford them.
     size = min(len(record), 6000) * (record.outputs.shape[1] + 1) ** 1.5

@@ -1,7 +1,6 @@
 """Whether a model deserves trust: its held-out error beside two baselines, what was found, and warnings."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,15 @@ from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.flaws import listed
 from don_gym.fitting.gaps import gaps, same_row_effect
+from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.linear import linear_model, one_more_state
 from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
-from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors, states_at
+from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors
+from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import empty_field
 
 CLEARLY = 0.97
@@ -59,24 +60,14 @@ def judge(
         states, linear = len(linear.field.scale), linear_model(replace(search, still=still))
         while len(linear.field.scale) < states:
             linear = one_more_state(search, linear)
-    # These errors are on the log's own rows, not on the averaged ones.
-    whole = prepared.whole.delayed(search.delays)
-    windows = [prepared.in_whole(search.in_log(fold.windows)) for fold in search.folds]
+    own, whole = OwnRows(prepared, search, history), prepared.whole
+    held = [Estimate(held_state(search.still))] * len(search.folds)
+    hold = spread * own.errors(replace(best, estimates=held, voters=()), own.windows)
 
-    def free_runs(fold: int, still: bool, candidate: Candidate) -> np.ndarray:
-        estimate, part = candidate.estimates[fold], windows[fold]
-        noise, field = estimate.estimator, held_state(search.still) if still else estimate.field
-        noise = noise and noise._replace(sensor=noise.sensor * prepared.stride)
-        return field.simulate(whole, part, states_at(field, noise, whole, part[:, 0], history))[:, :p]
+    def rmse(candidate: Candidate) -> np.ndarray:
+        return spread * np.hypot(own.errors(candidate, own.windows), missed)
 
-    def rmse(candidate: Candidate, still: bool = False) -> np.ndarray:
-        squares = [
-            run_errors(candidate.voted(partial(free_runs, fold, still)), whole, part)[0] ** 2
-            for fold, part in enumerate(windows)
-        ]
-        return spread * np.sqrt(np.mean(squares, axis=0) + (0.0 if still else missed**2))
-
-    error, hold, every = rmse(best), rmse(replace(best, voters=()), still=True), np.vstack(windows)
+    error, every = rmse(best), np.vstack(own.windows)
     rows, length = len(np.unique(rows_of(every + np.array([1, 0])))), np.mean(np.diff(every) - 1)
 
     def beaten_by(baseline: np.ndarray) -> str:

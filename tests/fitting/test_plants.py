@@ -83,6 +83,17 @@ def test_a_slow_log_is_averaged_down_unless_it_has_a_quick_motion_too(ripple, ev
     assert prepare(log(y, held(4500, 1, every), 1.0, noise=0.02), Architecture(1, 1), False).stride == stride
 
 
+def test_a_log_is_searched_again_on_finer_rows_if_the_mean_of_an_input_misleads_its_model():
+    """A heater's power is the square of its voltage, which jumps within the rows that are averaged."""
+    u, kept = held(6200, 1, 31), np.exp(-1 / 80)
+    y = lfilter([0, 1 - kept], [1, -kept], u**2, axis=0)
+    data = log(y, u, 1.0)
+    assert prepare(data, Architecture(1, 1), False).stride > 2
+    model = fit(data, iterations=12, progress=False)
+    np.testing.assert_allclose(model.rollout(y[0], u[:400], np.arange(401.0)), y[:401], atol=1e-5)
+    assert model.held_out["rmse"][0] < 1e-5
+
+
 def test_threads_change_no_bit_of_a_fit(monkeypatch):
     u = held(200, 1, 4)
     data, models = log(lfilter([0, 0.3], [1, -0.7], np.abs(u), axis=0), u, 1.0, noise=0.05), []

@@ -94,7 +94,10 @@ def sample(field: Field, record: Record, spans: np.ndarray, single: bool) -> np.
     """As much of the ``spans`` as it takes to judge a field of this size."""
     needed = (8 if single else 20) * field.free.sum() / record.outputs.shape[1]
     rows = int(max(needed, np.clip(WORK / cost_per_row(field, record), 1000 if single else 3000, 6000)))
-    return spans[:rows] if single else evenly(spans, rows)
+    if single:
+        return spans[:rows]
+    # A long log can settle more than a few of its rows can, and one of fine rows needs more for its paces.
+    return evenly(spans, int(max(rows, min(max(np.diff(spans).sum() / 3, 250 / record.step), 12_000))))
 
 
 def posed(
