@@ -53,6 +53,20 @@ def test_the_smoother_counts_each_row_once(seed):
     np.testing.assert_allclose(once, often, rtol=1e-10)
 
 
+def test_the_smoother_measures_the_noise_along_a_long_run_of_an_unstable_system():
+    """Two unstable modes under feedback, with twice the variances that the filter is told of."""
+    rng, rows, a = np.random.default_rng(0), 4000, np.array([[1.0, 0.7], [-0.3, 2.0]])
+    x, u = np.zeros((2, rows, 2))
+    for k, push in enumerate(0.1 * rng.standard_normal((rows - 1, 2))):
+        u[k] = -5 * x[k]
+        x[k + 1] = x[k] + 0.1 * (a @ x[k] + u[k]) + push
+    record = Record(x + 0.2 * rng.standard_normal(x.shape), u, np.append(np.full(rows - 1, 0.1), 0))
+    field = empty_field(Architecture(2, 2), np.ones(4, bool), np.outer([-np.inf, np.inf], [1, 1]), 0.1, 1)
+    field = replace(field, out=np.c_[a, np.eye(2), np.zeros(2)])
+    io = filtered(field, record, record.runs, Noise(np.full(2, 0.05), np.full(2, 0.02)), transitions=True)
+    np.testing.assert_allclose(smoothed(field.plan, record, record.runs, io)[0], 2, rtol=0.1)
+
+
 def differences(problem):
     z, errors = problem.flat, problem.residuals
     return np.column_stack([(errors(z + d) - errors(z - d)) / 2e-7 for d in 1e-7 * np.eye(len(z))])

@@ -234,6 +234,10 @@ def smooth(io: Any, dt: Any, spans: Any, sums: Any, pulls: Any, m: Any) -> None:
                 product(spare, info, transition, n, n, False)
                 transpose(transition)
                 product(info, transition, spare, n, n, False)
+                # No reading corrects a lopsided part, so an unstable field would blow one up from rounding.
+                for i in range(n):
+                    for j in range(i):
+                        put(info, (j, i), at(info, (i, j)))
         for i in range(p - 1, -1, -1):
             for j in range(n):
                 put(gain, (0, j), gather(io.gains, place, t, i * n + j))
