@@ -63,7 +63,7 @@ class Estimate:
     @property
     def estimator(self) -> Noise | None:
         """The filter that recovers hidden states at the start of a free run."""
-        noise = self.noise
+        noise = self.noise and self.noise._replace(unsettled=0.0)
         if noise is None or not noise.horizon:
             return noise
         return noise._replace(process=noise.process * self.haste**2, horizon=noise.horizon / self.haste)

@@ -10,6 +10,8 @@ from don_gym.fitting.training.passes import Pass, roll, smoothed
 
 LEAST_VARIANCE = 1e-13
 CEILING = 2.0
+UNSETTLED = (1e-4, 0.04)
+"""The range of ``Noise.unsettled``, unless it is 0."""
 LOST = 3.0
 """An error, in spreads of an output, at which a filter has lost track."""
 
@@ -20,11 +22,14 @@ class Noise(NamedTuple):
     Attributes:
         process, sensor: (n,) and (p,), the variances per unit of time and per reading.
         horizon: about how long the filter lets the model run free; 0 if the variances are the likeliest.
+        unsettled: the variance by which the rates are off while hidden states are still far from known.
+            A filter that overlooks this is soon too sure, and its first errors then outweigh a precise log.
     """
 
     process: np.ndarray
     sensor: np.ndarray
     horizon: float = 0.0
+    unsettled: float = 0.0
 
     @classmethod
     def over(cls, horizon: float, variance: np.ndarray, n: int, step: float) -> "Noise":
@@ -51,6 +56,7 @@ def filtered(
     # A filter would hold even an unstable model to the data, and so hide that it cannot run free.
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
     io = io._replace(ceiling=ceiling, transitions=np.empty((rows * transitions, n, n)))
+    io = io._replace(unsettled=noise.unsettled, settling=_settling(n, p))
     return roll(field.plan, record, spans, starts_of(record, spans, n, hidden), io)
 
 
@@ -97,8 +103,26 @@ def retuned(
         usual = readings / (np.nansum(io.weights**2, axis=0) + 1e-300)
         step = np.maximum(noise.sensor, usual / 4 * (ratios[n:] > 1))
         sensor = np.clip(noise.sensor + step * (ratios[n:] - 1), LEAST_VARIANCE, 1.0)
-        noise = Noise(np.clip(noise.process * ratios[:n] / trust, LEAST_VARIANCE, 1 / record.step), sensor)
+        process = np.clip(noise.process * ratios[:n] / trust, LEAST_VARIANCE, 1 / record.step)
+        noise = Noise(process, sensor, unsettled=_unsettled(field, spans, io))
     return noise
+
+
+def _settling(n: int, p: int) -> float:
+    """The rows that it takes p outputs to show n states."""
+    return 1.0 + -(-n // p)
+
+
+def _unsettled(field: Field, spans: np.ndarray, io: Pass) -> float:
+    """That of a pass, moved towards where the errors early in its ``spans`` are no larger than the rest."""
+    age = (rows_of(spans) - spans[:, 0].repeat(np.diff(spans).ravel())) / io.settling
+    squares, early, late = np.nan_to_num(io.errors) ** 2, (age >= 1) & (age < 5), age >= 5
+    if field.kind == "linear" or len(field.scale) == len(io.sensor) or not late.any():
+        return 0.0
+    excess = squares[early].mean() / (2 * squares[late].mean() + 1e-300)
+    if excess < 1 and io.unsettled <= UNSETTLED[0]:
+        return 0.0
+    return float(np.clip(max(io.unsettled, UNSETTLED[0]) * max(excess, 0.5) ** 2, *UNSETTLED))
 
 
 def unexplained(

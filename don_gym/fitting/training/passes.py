@@ -53,6 +53,7 @@ class Pass(NamedTuple):
         states: (T, n), after that correction.
         process, sensor: (n,) and (p,), variances from which to compute the gains and the weights.
         ceiling: on an output's variance, over its sensor's.
+        unsettled, settling: a further variance of the rates, and the rows of a window after which it fades.
         transitions: (T, n, n), the Jacobian of the step to each row.
         places: (W, 2), of the weights to derive by; see ``places_of``. Such a pass only reads the states.
         gradient, jacobian: stacks (W + n, 1) and (W + n, k·p), with n rows of work space. Each lane takes
@@ -66,6 +67,8 @@ class Pass(NamedTuple):
     process: np.ndarray = np.empty(0)
     sensor: np.ndarray = np.empty(0)
     ceiling: float = 1e300
+    unsettled: float = 0.0
+    settling: float = 1.0
     transitions: np.ndarray = np.empty((0, 0, 0))
     places: np.ndarray = np.empty((0, 2), np.int64)
     gradient: np.ndarray = np.empty((0, 0, 0))

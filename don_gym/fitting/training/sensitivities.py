@@ -52,9 +52,11 @@ def _gain(io: Any, i: int, seen: Any, doubt: Any, gains: Any) -> Any:
 
 
 @inline
-def _spread(io: Any, dt: Any, begins: Any, doubt: Any, whole: Any, spare: Any) -> None:
-    """Carry the covariance ``doubt`` over a step with derivatives ``whole``, unless a window ``begins``."""
-    n = len(doubt)
+def _spread(io: Any, dt: Any, age: Any, doubt: Any, whole: Any, spare: Any) -> None:
+    """Carry the covariance ``doubt`` over a step with derivatives ``whole``, unless the ``age`` is 0."""
+    n, late = len(doubt), age * (1 / io.settling)
+    late = (late * late) * (late * late)
+    extra = io.unsettled * dt * dt / (1 + late * late)
     for i in range(n):
         put(doubt, (i, i), at(doubt, (i, i)) + io.process[i] * dt * 0.5)
     product(spare, doubt, whole, n, n, False)
@@ -62,10 +64,10 @@ def _spread(io: Any, dt: Any, begins: Any, doubt: Any, whole: Any, spare: Any) -
     product(doubt, whole, spare, n, n, False)
     for i in range(n):
         for j in range(i + 1):
-            entry = where(begins, 1.0 * (i == j), np.fmin(np.fmax(at(doubt, (i, j)), -1e6), 1e6))
+            entry = where(age == 0, 1.0 * (i == j), np.fmin(np.fmax(at(doubt, (i, j)), -1e6), 1e6))
             put(doubt, (i, j), entry)
             put(doubt, (j, i), entry)
-        put(doubt, (i, i), at(doubt, (i, i)) + io.process[i] * dt * 0.5)
+        put(doubt, (i, i), at(doubt, (i, i)) + io.process[i] * dt * 0.5 + extra * np.sign(io.process[i]))
 
 
 @inline
@@ -189,7 +191,7 @@ def roll(plan: Any, rows: Any, spans: Any, starts: Any, io: Any, m: Any) -> None
         for i in range(n if anywhere(age == 0) else 0):
             put(x, i, where(age == 0, gather(starts, m.cursors[SPAN], 0, i), at(x, i)))
         if filtering:
-            _spread(io, length, age == 0, doubt, whole, spare)
+            _spread(io, length, age, doubt, whole, spare)
             for i in range(n * n if len(io.transitions) else 0):
                 scatter(io.transitions, place, t, i, where(age > 0, at(whole, (0, i)), 0.0))
             _cap(io, age, doubt)
