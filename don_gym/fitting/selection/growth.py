@@ -157,8 +157,10 @@ def wide_from(
     )
     if best.score > rival + 2 * NEAR:
         return best
+    before = best
     for iterations in (200, 600, 1800):
-        if iterations > max(search.rows / 25, 600 if search.single and search.rows >= 800 else 200):
+        eager = search.rows >= 800 if search.single else best.score < before.score - NEAR / 3
+        if iterations > max(search.rows / 25, 600 if eager else 200):
             break
         if iterations == 200:
             before, best = best, reflected(search, best, iterations)
