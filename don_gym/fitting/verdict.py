@@ -7,6 +7,7 @@ import numpy as np
 
 from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
+from don_gym.fitting.divergence import divergence
 from don_gym.fitting.flaws import listed
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.own_rows import OwnRows
@@ -25,7 +26,6 @@ CLEARLY = 0.97
 LUCK = 1.5
 """On one rollout, chance can move the logarithm of a ratio of errors by about this much."""
 FEW_ROWS = 30
-LONG_ROLLOUT = 3000
 
 
 def judge(
@@ -45,7 +45,7 @@ def judge(
     """
     p = prepared.shape.states
     found = [*prepared.found, *_upsets(prepared, upset), *_structure(model, prepared, best, search.delays)]
-    spread, warnings = prepared.units.spread[:p], _divergence(model, prepared, history)
+    spread, warnings = prepared.units.spread[:p], divergence(model, prepared, history)
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
         held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()
@@ -217,39 +217,3 @@ def _cause(model: Surrogate, error: np.ndarray, moving: np.ndarray) -> str:
         "Something that the log does not hold seems to drive the system. Add it as an input or a "
         "disturbance, and check the time column."
     )
-
-
-def _divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]:
-    """A warning if the model, run on the logged inputs alone, leaves the data far behind."""
-    r, p, units = prepared.logged, prepared.shape.states, prepared.units
-    if not prepared.chained or prepared.shape.sensors > 1:
-        return []
-    runs = r.runs[np.argsort(-np.diff(r.runs).ravel(), kind="stable")[:8]]
-    filled = units.center[:p] + units.spread[:p] * prepared.whole.filled
-    first = np.minimum(runs[:, 0] + history - 1, runs.sum(axis=1) // 2)
-    x = np.array(
-        [
-            model.warm_up(filled[a : b + 1], r.inputs[a : b + 1], r.clock[a : b + 1])
-            for a, b in zip(runs[:, 0], first, strict=True)
-        ]
-    )
-    low, high = np.nanmin(r.outputs, axis=0), np.nanmax(r.outputs, axis=0)
-    watched = [
-        i
-        for i in range(p)
-        if i not in (*model.architecture.angles, *model.architecture.ignore) and high[i] > low[i]
-    ]
-    stride = prepared.stride
-    for k in range(0, min(np.max(runs[:, 1] - 1 - first), LONG_ROLLOUT * stride), stride):
-        rows = np.minimum(first[:, None] + k + np.arange(stride), runs[:, 1:] - 1)
-        x = model.step(x, r.inputs[rows].mean(axis=1), r.dt[rows].sum(axis=1))
-        out = ~(np.abs(x[:, :p] - (low + high) / 2) < 2 * (high - low))[:, watched]
-        if out.any() or not np.isfinite(x).all():
-            name = model.state_names[watched[out.any(axis=0).argmax()] if out.any() else 0]
-            return [
-                f"On the logged inputs alone, the model diverges: {name} is far outside the data after "
-                f"{(k + stride) * r.step:.3g} s. Unless the system is unstable without its "
-                "controller, use the model "
-                "only for shorter runs, or log more of its range."
-            ]
-    return []

@@ -10,6 +10,9 @@ from scipy.signal import lfilter
 
 import don_gym
 from don_gym import InputError, Transitions, fit
+from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting.divergence import divergence
+from don_gym.fitting.preparation import prepare
 from don_gym.systems import CARTPOLE, PENDULUM
 
 
@@ -155,6 +158,17 @@ def test_a_model_that_diverges_says_so():
     model = fit(looped(1.0, 3, 1), iterations=6, progress=False)
     assert model.linearize([0], [0], 0.1)[0][0, 0] == pytest.approx(np.exp(0.1), rel=0.01)
     assert said(model, "warnings", "diverges", "sensor")
+
+
+def test_a_model_that_runs_away_only_from_readings_late_in_the_log_is_caught():
+    """x' = x³ - x comes to rest from where the log begins, and runs away from beyond 1."""
+    x = np.random.default_rng(0).uniform(-1.6, 1.6, (200, 1))
+    reached = solve_ivp(lambda _, x: x**3 - x, (0, 0.05), x.ravel(), rtol=1e-9).y[:, -1:]
+    model = fit(Transitions(x, np.zeros((200, 0)), 0.05, reached), iterations=12, progress=False)
+    for peak, warnings in (0.9, 0), (1.3, 1):
+        y = peak * np.sin(np.arange(400.0)[:, None] / 40)
+        log = Transitions(y[:-1], np.zeros((399, 0)), 0.05, y[1:], run=np.zeros(399, int))
+        assert len(divergence(model, prepare(log, Architecture(1, 0), False), 1)) == warnings
 
 
 def test_both_noises_of_an_ornstein_uhlenbeck_process():

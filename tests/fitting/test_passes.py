@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.training import objective
 from don_gym.fitting.training.field import empty_field
-from don_gym.fitting.training.filtering import Noise, filtered
+from don_gym.fitting.training.filtering import Noise, filtered, retuned
+from don_gym.fitting.training.monomials import with_terms
 from don_gym.fitting.training.objective import Objective
 from don_gym.fitting.training.passes import smoothed
 from don_gym.fitting.training.problem import Problem
@@ -65,6 +67,23 @@ def test_the_smoother_measures_the_noise_along_a_long_run_of_an_unstable_system(
     field = replace(field, out=np.c_[a, np.eye(2), np.zeros(2)])
     io = filtered(field, record, record.runs, Noise(np.full(2, 0.05), np.full(2, 0.02)), transitions=True)
     np.testing.assert_allclose(smoothed(field.plan, record, record.runs, io)[0], 2, rtol=0.1)
+
+
+def test_a_filters_first_rows_are_not_taken_for_the_noise_of_a_precise_sensor():
+    """Van der Pol's oscillator, whose speed is hidden, read to 1e-5 in pieces that each begin ignorant."""
+    times = 0.1 * np.arange(3000)
+    path = solve_ivp(
+        lambda _, x: [x[1], 0.5 * (1 - x[0] ** 2) * x[1] - x[0]], (0, 300), [2, 0], t_eval=times, rtol=1e-11
+    )
+    y = path.y[:1].T + 1e-5 * np.random.default_rng(0).standard_normal((3000, 1))
+    record = Record(y, np.zeros((3000, 0)), np.append(np.diff(times), 0))
+    field = empty_field(Architecture(2, 0), np.ones(2, bool), np.outer([-np.inf, np.inf], [1, 1]), 0.02, 1)
+    field = replace(field, out=np.array([[0, 1, 0], [-1, 0.5, 0]]), stages=4)
+    field = with_terms(field, {(0, 0, 1): np.array([0, -0.5])})
+    pieces = np.arange(0, 3000, 250)[:, None] + [0, 250]
+    noise = retuned(field, record, pieces, Noise(np.full(2, 1e-4), np.full(1, 1e-4)), 25)
+    assert np.sqrt(noise.sensor[0]) == pytest.approx(1e-5, rel=0.2)
+    assert noise.process.max() < 1e-8
 
 
 def differences(problem):
