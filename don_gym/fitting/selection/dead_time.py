@@ -21,6 +21,7 @@ from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.search import (
     MARGIN,
     NEAR,
+    PROMISING,
     ROUGH,
     STATE_COST,
     Candidate,
@@ -51,7 +52,9 @@ def timed(search: Search, most: int, hasty: bool = False) -> Timed:
         return search, linear_orders(search, plain, most)
     if sure.any() or hasty:
         first = _first(late := search.late(guess, guess.max()))
-        if better(plain, first, -NEAR if sure.any() else _margin(guess)) is plain:
+        # A rough linear model may run free the worse for it, and still follow the rows far more closely.
+        evident = sure.any() and search.lead(plain, first) > PROMISING
+        if not evident and better(plain, first, -NEAR if sure.any() else _margin(guess)) is plain:
             late, first = search, plain
         ladder = linear_orders(late, first, most)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from don_gym.data.record import evenly, rows_of
 from don_gym.fitting.selection.hidden_states import slowest_mode, whitened, with_constant, with_lag, with_lags
 from don_gym.fitting.selection.regression import least_squares, poles
-from don_gym.fitting.selection.search import MARGIN, SHORT, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import MARGIN, NEAR, SHORT, Candidate, Search, better, simplest
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.training.estimate import Estimate, improve
@@ -117,7 +117,9 @@ def linear_orders(search: Search, first: Candidate, most: int) -> list[Candidate
     tied = is_large(search) and not (search.single and first.error > 0.15)
     found = [simplified(search, first, rates_only=True) if tied else first]
     while len(found) <= most and len(found) < found.index(simplest(found)) + 3:
-        costly = (len(found) > 2 or is_large(search)) and not search.may_go_on(0.2)
+        # A model whose last state has gained much may well lack another.
+        share = 0.6 if len(found) > 1 and better(found[-2], found[-1], NEAR) is found[-1] else 0.2
+        costly = (len(found) > 2 or is_large(search)) and not search.may_go_on(share)
         if costly or search.first_order(with_lag(found[-1].field, 1.0, search.rng)):
             break
         found.append(one_more_state(search, found[-1]))
