@@ -23,6 +23,8 @@ from don_gym.fitting.training.field import Field
 
 FIRST_WIDTH = 8
 """The units of a first network, unless its system has more states."""
+FEW_PACES = 500
+"""A log of fewer covers too little to settle a second layer, and gets one that is twice as wide."""
 REACH = 2.0
 """Of a wide network's gates. Linear ones would multiply up through its layers, and explode off the data."""
 
@@ -149,7 +151,9 @@ def wide_from(
     """
     n = len(linear.field.scale)
     size = 2 ** round(np.log2(np.clip(0.8 * search.rows**0.5, 4 * n, 16 * n)))
-    width, depth = width or int(np.clip(size, 64 if search.single else 32, 256)), depth or 2 + search.single
+    layers = 3 if search.single else 1 if search.record.dt.sum() < FEW_PACES else 2
+    width = width or int(np.clip(size, 64 if search.single else 32, 256)) * (2 if layers == 1 else 1)
+    depth = depth or layers
     if search.single and (linear.field.longest < search.record.dt.max() or search.record.step > 0.2):
         linear = linear_model(replace(search, iterations=0))
     best = search.trained(
