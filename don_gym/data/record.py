@@ -163,6 +163,11 @@ def cut(spans: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     return np.array([pair for edge in edges for pair in pairwise(edge)]).reshape(-1, 2)
 
 
+def ages_of(spans: np.ndarray) -> np.ndarray:
+    """For each row of the ``spans`` (k, 2), end to end, how many of its own span come before it."""
+    return np.asarray(rows_of(spans) - spans[:, 0].repeat(np.diff(spans).ravel()))
+
+
 def evenly(spans: np.ndarray, most: int) -> np.ndarray:
     """The ``spans`` (k, 2), or about ``most`` of their rows in stretches from all over them."""
     lengths = np.diff(spans).ravel()

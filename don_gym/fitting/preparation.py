@@ -142,7 +142,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
     if single:
         steps, stale = _steps(whole, limits), np.zeros(p)
         units = Units.of(steps, shape, None)
-        record = units.scaled(steps)
+        record, scaled = units.scaled(steps), units.scaled(whole)
         rates = np.diff(record.filled, axis=0)[::2] / np.maximum(record.dt, 0.05 * record.dt.max())[::2, None]
         scale = (
             np.maximum(np.sqrt(np.mean(rates**2, axis=0)), 1e-9) if shape.form == "increment" else np.ones(p)
@@ -157,7 +157,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
         # An output that has no time scale may be noise, but also quicker than the rows.
         scale = np.where(np.isfinite(times), np.clip(times.min() / times, 0.05, 1), 1)
         units = Units.of(whole, shape, times.min())
-        record = units.scaled(whole)
+        record = scaled = units.scaled(whole)
     stops = (limits - units.center[:p]) / units.spread[:p]
     still = replace(empty_field(replace(shape, periods=()), units.moving, stops, record.step, 1), scale=scale)
     if single:  # a state that differs between episodes but never changes within one, such as a goal
@@ -165,9 +165,7 @@ def prepare(data: Transitions, shape: Architecture, history: bool) -> Prepared:
             still,
             wired=still.wired & rates.any(axis=0)[:, None] if shape.form == "increment" else still.wired,
         )
-    prepared = Prepared(
-        data, shape, logged, units.scaled(whole), record, 1, single, units, still, limits, stale, found
-    )
+    prepared = Prepared(data, shape, logged, scaled, record, 1, single, units, still, limits, stale, found)
     return prepared if single else prepared.thinned(_stride(record))
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from don_gym.data.record import Record, cut, evenly, rows_of
+from don_gym.data.record import Record, ages_of, cut, evenly, rows_of
 from don_gym.deeponet.estimator import on_track
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.selection.regression import poles
@@ -176,7 +176,7 @@ def run_errors(states: np.ndarray, record: Record, windows: np.ndarray) -> np.nd
     """
     rows, lengths = rows_of(windows), np.diff(windows).ravel()
     squares = (states[:, : record.outputs.shape[1]] - record.outputs[rows]) ** 2
-    place, seen = rows - windows[:, 0].repeat(lengths), np.isfinite(squares)
+    place, seen = ages_of(windows), np.isfinite(squares)
     parts = 1.0 * (place > 0) * (place <= np.ceil(lengths.repeat(lengths) / np.array([[1], [4], [16]])))
     powers = np.array([[2], [2], [1]]) if lengths.max() <= 2 else np.full((3, 1), 2)
     sums = np.einsum("kr,krp->kp", parts, np.nan_to_num(squares) ** (powers[..., None] / 2))

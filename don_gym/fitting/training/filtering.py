@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.data.record import Record, cut, rows_of
+from don_gym.data.record import Record, ages_of, cut, rows_of
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.passes import Pass, roll, smoothed
 
@@ -115,9 +115,11 @@ def _settling(n: int, p: int) -> float:
 
 def _unsettled(field: Field, spans: np.ndarray, io: Pass) -> float:
     """That of a pass, moved towards where the errors early in its ``spans`` are no larger than the rest."""
-    age = (rows_of(spans) - spans[:, 0].repeat(np.diff(spans).ravel())) / io.settling
+    if field.kind == "linear" or len(field.scale) == len(io.sensor):
+        return 0.0
+    age = ages_of(spans) / io.settling
     squares, early, late = np.nan_to_num(io.errors) ** 2, (age >= 1) & (age < 5), age >= 5
-    if field.kind == "linear" or len(field.scale) == len(io.sensor) or not late.any():
+    if not late.any():
         return 0.0
     excess = squares[early].mean() / (2 * squares[late].mean() + 1e-300)
     if excess < 1 and io.unsettled <= UNSETTLED[0]:

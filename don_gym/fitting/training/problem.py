@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from don_gym.data.record import Record, rows_of
+from don_gym.data.record import Record, ages_of
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.filtering import Noise, filtered, starts_of
 from don_gym.fitting.training.passes import Pass, roll
@@ -101,7 +101,7 @@ class Problem:
 
         There a low gain keeps an unstable field within reach.
         """
-        ahead = (rows_of(spans) >= (spans[:, 0] + history).repeat(np.diff(spans).ravel()))[:, None]
+        ahead = (ages_of(spans) >= history)[:, None]
         free = Noise.over(FORECAST, noise.sensor, len(field.scale), record.step)
         read, pulled = (filtered(field, record, spans, each).gains for each in (noise, free))
         # A reading of weight 0 would not correct the state either.
