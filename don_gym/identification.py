@@ -4,7 +4,6 @@ import sys
 from collections.abc import Sequence
 from typing import Literal
 
-from don_gym.data.effects import effects_of
 from don_gym.data.transitions import Transitions
 from don_gym.deeponet.architecture import Architecture
 from don_gym.deeponet.surrogate import Surrogate
@@ -85,9 +84,6 @@ def fit(
         _check_start(start, data)
     with progress_bar("Fitting", 1, bool(progress)) as report:
         model = fit_prepared(prepare(data, architecture, history is not None), settings, start, report)
-    if start is None:
-        effects, warnings = effects_of(data)
-        model.held_out.update(effects=effects, warnings=[*model.held_out.get("warnings", ()), *warnings])
     if data.reward is not None:
         model = learn_task(data, model, start=start)
     if progress and progress != "bar":

@@ -21,16 +21,16 @@ BOUNDLESS = 100
 """Spreads of an output. Only a linear model that runs away gives an interval so wide."""
 
 
-def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
+def effects_of(data: Transitions, delays: np.ndarray) -> tuple[list[dict[str, Any]], list[str]]:
     """For each action, its clearest effect, ready for JSON; and a warning if any is poorly known.
 
     An entry says that a lasting "step" of the "action" moves the "output" by "effect" in "seconds", within
-    the 95 % "interval".
+    the 95 % "interval". Those begin with its dead time, one of the inputs' ``delays`` in seconds.
     """
     p, m = len(data.state_names), len(data.action_names)
     if data.run is None or data.offsets is not None or not m or p + len(data.input_names) > _WIDEST:
         return [], []
-    record = _coarse(record_of(data))
+    record = _coarse(record_of(data).delayed(delays))
     columns = np.hstack([record.filled, record.inputs])
     spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
     z = (columns - columns.mean(axis=0)) / spread
@@ -47,7 +47,8 @@ def effects_of(data: Transitions) -> tuple[list[dict[str, Any]], list[str]]:
         step = float(f"{np.ptp(columns[:, p + j]) / 10:.2g}")
         size, reach = np.array([effect[j, i], margin[j, i]]) * step * spread[i] / spread[p + j]
         entry = {"action": data.action_names[j], "output": data.state_names[i], "step": step, "effect": size}
-        entries.append(entry | {"interval": [size - reach, size + reach], "seconds": _AHEAD * record.step})
+        seconds = float(delays[j] + _AHEAD * record.step)
+        entries.append(entry | {"interval": [size - reach, size + reach], "seconds": seconds})
         if reach > VAGUE * abs(size):
             vague[data.action_names[j]] = in_words(entries[-1]) if reach < BOUNDLESS * spread[i] else ""
     return entries, [_warning(vague)] if vague else []

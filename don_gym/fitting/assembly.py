@@ -68,18 +68,19 @@ def weights_of(field: Field, a: Architecture) -> Weights:
     put("branch/out", np.vstack([units, field.out[:, :f].T]))
 
     # The trunk net sees z = 2h / max_step - 1. Its gates are z too, so that unit j ends up as z^(j + 2).
-    powers = np.polynomial.Polynomial([0.5, 0.5])
-    series = np.zeros((a.trunk_width + 2, a.basis))
-    for j, row in enumerate(field.trunk):
-        coefficients = np.polynomial.Polynomial(row)(powers).coef
-        series[: len(coefficients), j] = coefficients
+    powers, (trunks, rules) = np.polynomial.Polynomial([0.5, 0.5]), field.trunks
+    series = np.zeros((a.trunk_width + 2, *trunks.shape[:2]))
+    for i, j in np.ndindex(trunks.shape[:2]):
+        coefficients = np.polynomial.Polynomial(trunks[i, j])(powers).coef
+        series[: len(coefficients), i, j] = coefficients
+    series = series[:, rules].reshape(len(series), -1)
     # A unit that is to give z^k gets a constant k layers before the end, and the last one gets z itself.
     weights["trunk/u/kernel"][:] = weights["trunk/hidden0/kernel"][0, -1] = _SMALL
     for i in range(a.trunk_depth):
         if i:
             weights[f"trunk/hidden{i}/kernel"][:] = np.eye(a.trunk_width) / _SMALL
         weights[f"trunk/hidden{i}/bias"][np.arange(a.trunk_width) + 2 == a.trunk_depth - i] = _SMALL
-    put("trunk/out", np.tile(np.vstack([series[2:] / _SMALL**2, series[1], series[0]]), a.states))
+    put("trunk/out", np.vstack([series[2:] / _SMALL**2, series[1], series[0]]))
     return weights
 
 

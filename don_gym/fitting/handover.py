@@ -9,13 +9,17 @@ from don_gym.data.record import Record, evenly
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, scaling_of, state_units, weights_of
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.delay_lines import delay_order, with_delay_lines
+from don_gym.fitting.selection.delay_lines import best_line, with_delay_lines
 from don_gym.fitting.selection.hidden_states import standardised
 from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.validation import states_at, windows_in
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.filtering import Noise, retuned, tracked
 from don_gym.fitting.training.step_size import alike, coarser, with_any_step
+
+RUNS = 25
+"""About how many free runs show what a delay line misses."""
 
 
 class Finished(NamedTuple):
@@ -52,15 +56,22 @@ def finished(prepared: Prepared, search: Search, best: Candidate, estimates: lis
     noise = noise._replace(sensor=noise.sensor * prepared.stride) if best.hidden else likeliest
     model = Finished(fields, likeliest, noise, none)
     if search.delays.any():
-        model, record = _with_lines(model, search, best, estimates[0]), search.logged.pick(runs)
+        model, record = _with_lines(model, prepared, search, best, estimates[0]), search.logged.pick(runs)
     return _with_states(model, record, prepared.whole.step, best.error)
 
 
-def _with_lines(model: Finished, search: Search, best: Candidate, estimate: Estimate) -> Finished:
+def _with_lines(
+    model: Finished, prepared: Prepared, search: Search, best: Candidate, estimate: Estimate
+) -> Finished:
     squares = best.errors[:, 0].min(axis=0) ** 2
     own = np.sqrt(np.maximum(squares - 2 * model.likeliest.sensor, 0.15 * squares))
-    order, missed = delay_order(search, replace(estimate, field=model.fields[0]), own)
-    fields = [with_delay_lines(field, search.delays, order)[0] for field in model.fields]
+    # From all over the log, since it is the quickest inputs that call for states.
+    windows = windows_in(search.record, search.record.runs, search.history)
+    windows = windows[:: 1 + len(windows) // RUNS]
+    x = states_at(model.fields[0], estimate.estimator, search.record, windows[:, 0], search.history)
+    record = prepared.whole.pick(prepared.in_whole(search.in_log(windows)))
+    kind, missed = best_line(model.fields[0], search.delays, record, x, own)
+    fields = [with_delay_lines(field, search.delays, kind)[0] for field in model.fields]
     extra = (0, len(fields[0].scale) - len(model.fields[0].scale))
     # What a line misses soon passes, and a filter must not take it for news of the hidden states.
     likeliest, estimator = (

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from don_gym.data.effects import effects_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.continuation import continuable, continued
 from don_gym.fitting.ensembles import final_estimates
@@ -76,6 +77,9 @@ def fit_prepared(
         ready = finished(prepared, search, best, estimates)
         model = surrogate_of(ready, prepared, search, history)
         held_out = judge(model, prepared, search, pool, linear, history, ready.missed, upset)
+    if start is None:
+        effects, warnings = effects_of(prepared.data, search.delays * prepared.units.pace)
+        held_out.update(effects=effects, warnings=held_out["warnings"] + warnings)
     recipe = _recipe(prepared, settings, estimates[0].field, searched, history if model.hidden else None)
     return replace(model, held_out=held_out, recipe=recipe)
 

@@ -1,6 +1,7 @@
 """Dead times: how they are found, and the lines of hidden states that hold them, against closed forms."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy.signal import cont2discrete, lfilter
 from don_gym import Transitions, fit
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
-from don_gym.fitting.selection.delay_lines import with_delay_lines
+from don_gym.fitting.selection.delay_lines import conveyor, pade, staged_conveyor, with_delay_lines
 from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.training.field import empty_field
 
@@ -23,8 +24,9 @@ def first_order(rate, gain, longest, stages=4):
     return replace(field, out=np.array([[-rate, gain, 0.0]]), stages=stages)
 
 
-def response(field, delay, order, u, step=1.0):
-    late, record = with_delay_lines(field, np.array([delay]), order)[0], one_run(0 * u, u, step)
+def response(field, delay, size, u, step=1.0, kind=None):
+    kind = partial(kind or (pade if field.stages > 1 else conveyor), size)
+    late, record = with_delay_lines(field, np.array([delay]), kind)[0], one_run(0 * u, u, step)
     return late.simulate(record, record.runs, np.zeros((1, len(late.scale))))[:, 0]
 
 
@@ -45,10 +47,10 @@ def fitted(y, u, runs=1, **options):
     return fit(data, **{"history": "auto", "iterations": 12, "progress": False} | options)
 
 
-def free_run_error(model, y, u):
-    t = np.arange(len(y), dtype=float)
-    states = model.rollout(model.warm_up(y[:50], u[:50], t[:50]), u[49:, None], t[49:])
-    return np.sqrt(np.mean((states[:, 0] - y[49:]) ** 2))
+def free_run_error(model, y, u, rows=50):
+    t, at = np.arange(len(y), dtype=float), rows - 1
+    states = model.rollout(model.warm_up(y[:rows], u[:rows], t[:rows]), u[at:, None], t[at:])
+    return np.sqrt(np.mean((states[:, 0] - y[at:]) ** 2))
 
 
 def found(model):
@@ -67,13 +69,32 @@ def test_a_long_delay_line_keeps_the_gain_and_the_phase_of_a_sine():
     np.testing.assert_allclose(late[300:], np.imag(np.exp(3j * (t[300:] - 2)) / (1 + 3j)), atol=1e-3)
 
 
-def test_more_states_bring_a_delay_line_closer_also_before_a_saturation():
-    """dx/dt = tanh(2·u(t - 6)) - x / 5."""
+def saturating():
+    """dx/dt = tanh(2·u) - x / 5."""
     field = replace(first_order(0.2, 0, 1.0), gated=False).widened(1, 1, np.random.default_rng(0))
-    field = replace(field, first=np.array([[0], [2.0], [0]]), out=np.array([[-0.2, 0, 0, 1]]))
+    return replace(field, first=np.array([[0], [2.0], [0]]), out=np.array([[-0.2, 0, 0, 1]]))
+
+
+def test_more_states_bring_a_delay_line_closer_also_before_a_saturation():
     exact = 5 * lags(np.tanh(2 * (u := held(300, 10))), 5, delay=6)
-    errors = [np.std(response(field, 6.0, order, u) - exact) for order in (3, 6, 12)]
+    errors = [np.std(response(saturating(), 6.0, order, u) - exact) for order in (3, 6, 12)]
     assert errors[2] < 0.7 * errors[1] < 0.5 * errors[0] and errors[2] < 0.02 * exact.std()
+
+
+@pytest.mark.parametrize(("delay", "parts"), [(1, 1), (6, 1), (6, 2), (3, 7), (20, 1)])
+def test_cells_before_a_vector_field_are_an_exact_shift(delay, parts):
+    exact = 5 * lags(np.tanh(2 * (u := held(300, 1))), 5, delay=delay)
+    late = response(saturating(), delay, 1 / parts, u, kind=staged_conveyor)
+    np.testing.assert_allclose(late, exact, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_at_any_step_those_cells_keep_the_dead_time_and_a_steep_front(seed):
+    rng = np.random.default_rng(seed)
+    delay, step = rng.uniform(0.3, 20), rng.uniform(0.05, 3)
+    t, integrator = np.arange(0, 40 + 8 * delay, step), first_order(0, 1, 1.0, 2 + seed % 2 * 2)
+    gaps = response(integrator, delay, 1.0, np.ones(len(t)), step, staged_conveyor) - np.maximum(t - delay, 0)
+    assert abs(gaps[-1]) < 1e-4 and np.abs(gaps).max() < 0.8
 
 
 @pytest.mark.parametrize("delay", [0.4, 1.0, 2.75, 7.0, 20.0])
@@ -112,6 +133,29 @@ def test_a_dead_time_is_certain_and_a_slow_start_is_not(seed):
     assert delays > 0 and not sure.any()
 
 
+@pytest.mark.parametrize("delay", [13, 23, 36, 47])
+def test_a_dead_time_of_many_time_constants_is_found_to_the_row(delay):
+    u, idle, noise = held(1500, 3), held(1500, 30, seed=1), np.random.default_rng(2).normal(0, 0.01, 1500)
+    log = one_run(lags(u, 2, delay=delay) + noise, np.c_[u, idle], 0.5)
+    delays, sure = dead_times(log, np.ones(1, bool))
+    assert delays[0] == pytest.approx(delay / 2) and sure.tolist() == [True, False]
+
+
+def test_the_effect_of_an_action_is_taken_after_its_dead_time():
+    u = held(1000, 4)
+    model = fitted(lags(u, 6, delay=30), u)
+    (entry,) = model.held_out["effects"]
+    assert entry["seconds"] == pytest.approx(42) and not model.held_out["warnings"]
+    assert entry["effect"] == pytest.approx(entry["step"] * (1 - np.exp(-2)), rel=0.02)
+
+
+def test_a_lag_beside_a_nonlinearity_is_not_taken_for_more_dead_time():
+    u, fresh = held(1000, 15), held(300, 15, seed=1)
+    y, new = (lags(lags(each + each**2, 3, delay=20), 8) for each in (u, fresh))
+    model = fitted(np.random.default_rng(0).normal(y, 0.015), u, iterations=None)
+    assert free_run_error(model, new, fresh) < 0.02 * new.std()
+
+
 def test_a_certain_dead_time_stands_though_linear_models_gain_little_from_it():
     u, x = held(400, 2), np.zeros(400)
     for k in range(6, 399):
@@ -144,11 +188,21 @@ def test_an_output_that_follows_its_input_within_a_row_is_exact():
     assert free_run_error(model, lags(fresh, 0.8, delay=3), fresh) < 1e-5
 
 
+def test_a_precise_model_is_exact_at_the_logs_step_and_close_at_others():
+    u, fresh = held(600, 4), held(200, 4, seed=1)
+    model, y = fitted(lags(u, 6, delay=5), u), lags(fresh, 6, delay=5)
+    assert "dead time of 5 s" in found(model) and free_run_error(model, y, fresh) < 1e-4
+    start, t = model.warm_up(y[:50], fresh[:50], np.arange(50.0)), np.arange(151 * 7) / 7
+    states = model.rollout(start, fresh[49:].repeat(7)[:, None], t)
+    assert 1e-4 < np.std(states[::7, 0] - y[49:]) < 0.03 * y.std()
+
+
 def test_what_a_line_misses_is_in_the_held_out_error_and_does_not_mislead_the_filter():
-    u, fresh = held(600, 4), held(600, 4, seed=1)
-    y, new = (lags(each, 6, delay=8) - 0.7 * lags(each, 25, delay=8) for each in (u, fresh))
+    """The dead time is of more rows than a model may have states."""
+    u, fresh = held(1400, 10), held(800, 10, seed=1)
+    y, new = (lags(each, 25, delay=70) for each in (u, fresh))
     model = fitted(y, u)
-    errors = [free_run_error(model, new[k : k + 90], fresh[k : k + 90]) for k in range(0, 500, 50)]
+    errors = [free_run_error(model, new[k : k + 250], fresh[k : k + 250], 150) for k in range(0, 500, 50)]
     assert model.held_out["rmse"][0] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.4)
     assert max(errors) < 0.05 * new.std()
 

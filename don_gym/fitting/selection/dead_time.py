@@ -6,16 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.selection.delay_lines import least_missed
 from don_gym.fitting.selection.growth import FIRST_WIDTH, room_in, scout
-from don_gym.fitting.selection.linear import (
-    fitted,
-    is_large,
-    linear_model,
-    linear_orders,
-    one_more_state,
-    or_whole_steps,
-)
+from don_gym.fitting.selection.hidden_states import behind_lag
+from don_gym.fitting.selection.linear import fitted, is_large, linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.orders import best_order
 from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.search import (
@@ -32,8 +25,6 @@ from don_gym.fitting.selection.search import (
 
 EVIDENCE, STATE_WORTH = 0.01, 0.04
 """The misfit that a doubtful dead time must save, and that for which a hidden state stands beside it."""
-ABRUPT = 0.02
-"""The error of a delay line, in spreads, that shows an output to follow its input within a row or so."""
 Timed = tuple[Search, list[Candidate]]
 Trials = Callable[[np.ndarray], Search]
 
@@ -51,7 +42,7 @@ def timed(search: Search, most: int, hasty: bool = False) -> Timed:
     if not guess.any():
         return search, linear_orders(search, plain, most)
     if sure.any() or hasty:
-        first = _first(late := search.late(guess, guess.max()))
+        first = linear_model(late := search.late(guess, guess.max()))
         # A rough linear model may run free the worse for it, and still follow the rows far more closely.
         evident = sure.any() and search.lead(plain, first) > PROMISING
         if not evident and better(plain, first, -NEAR if sure.any() else _margin(guess)) is plain:
@@ -74,21 +65,7 @@ def _trials(search: Search, ceiling: np.ndarray) -> Trials:
 
 def _anew(search: Search, delays: np.ndarray, most: int) -> Timed:
     late = replace(search, work=[]).late(delays, delays.max())
-    return late, linear_orders(late, _first(late), most)
-
-
-def _first(search: Search) -> Candidate:
-    """A linear model. Only one of whole steps can have a line that hands on the jumps of an input."""
-    found = linear_model(search)
-    noise = found.estimates[0].noise
-    if found.field.stages == 1 or noise is None or not search.delays.any():
-        return found
-    missed = least_missed(search, found.estimates[0])
-    # It is the worse at other steps than the log's, so the gain must show above the sensors' noise.
-    if np.all(missed < np.maximum(ABRUPT, np.sqrt(noise.sensor))):
-        return found
-    whole = or_whole_steps(search, found, -NEAR)
-    return whole if least_missed(search, whole.estimates[0]).max() < missed.max() / 2 else found
+    return late, linear_orders(late, linear_model(late), most)
 
 
 def _weighed(
@@ -151,8 +128,20 @@ def _refined(
     if room_in(search, start.field) >= FIRST_WIDTH:
         start = better(start, scout(search, start, FIRST_WIDTH), -NEAR)
     best, estimate = fitted(search, start.estimates[0], 0)
-    for i in np.flatnonzero(delays)[:4]:
-        move = step / 2 if least[i] else max(step, delays[i] / 5)
+    for i in np.flatnonzero(delays)[:4].tolist():
+        move = step / 2 if least[i] else step * 2 ** np.round(np.log2(max(1, delays[i] / step / 5)))
+        # Part of a doubtful dead time may be a lag, which a model could not make up for later.
+        if not least[i] and estimate.field.stages > 1 and delays[i] > 1.5 * move and search.may_go_on(0.2):
+            lag = float(max(step, move / 2))
+            moved = delays - lag * (np.arange(len(delays)) == i)
+            found = fitted(
+                trial(moved),
+                fitted(trial(moved), estimate.with_more(behind_lag(estimate.field, i, 1 / lag)), 0)[1],
+                0,
+            )
+            best, estimate = fitted(trial(delays), estimate, 0)
+            if found[0] < best - STATE_WORTH:
+                (best, estimate), delays, move = found, moved, lag
         for _ in range(7):
             for sign in (-1, 1) if move > step / 3 and search.may_go_on(0.2) else ():
                 moved = np.clip(delays + sign * move * (np.arange(len(delays)) == i), least, most)

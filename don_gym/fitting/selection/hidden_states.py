@@ -51,6 +51,14 @@ def with_lag(field: Field, rate: float, rng: np.random.Generator) -> Field:
     return with_lags(field, mix[None] / (np.linalg.norm(mix) + 1e-300), rate)
 
 
+def behind_lag(field: Field, which: int, rate: float) -> Field:
+    """With a hidden state that follows one of the inputs, and that the field reads in its place."""
+    at, f = field.shape.features - field.shape.inputs, len(field.shown)
+    reading, rates = np.insert(np.eye(f), at, 0.0, axis=0), np.zeros((1, f + 1))
+    reading[[at, at + 1 + which], at + which], rates[0, [at, at + 1 + which]] = (1, 0), (-rate, rate)
+    return with_states(field, rates, reading)
+
+
 def with_pushes(field: Field, sizes: np.ndarray, rate: float) -> Field:
     """With a hidden state that pushes each output for which ``sizes`` (p,) has a size, and fades slowly."""
     pushed, n = np.flatnonzero(sizes), len(field.scale)

@@ -96,10 +96,10 @@ def one_more_state(search: Search, last: Candidate) -> Candidate:
     """The best of three starts: a subspace's states, and the last model's with a slow or a quick lag."""
     old, record = last.estimates[0], search.record
     assert old.noise is not None
-    fields = [with_lag(old.field, min(rate, 1 / record.step), search.rng) for rate in (0.5, 3.0)]
-    noise = old.noise._replace(process=np.append(old.noise.process, old.noise.process[-1]))
-    starts = [replace(old.changed(field), noise=noise) for field in fields]
-    starts.append(replace(regressed(search, fields[0], record.runs), noise=noise))
+    starts = [
+        old.with_more(with_lag(old.field, min(rate, 1 / record.step), search.rng)) for rate in (0.5, 3.0)
+    ]
+    starts.append(replace(regressed(search, starts[0].field, record.runs), noise=starts[0].noise))
     best = min((fitted(search, start, SHORT) for start in starts), key=lambda pair: pair[0])[1]
     horizon = old.noise.horizon
     found = replace(last, estimates=[best] * len(search.folds), hidden=last.hidden + 1)
@@ -138,11 +138,8 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
         return []
 
     def lagged(columns: list[int], rate: float, estimate: Estimate) -> Estimate:
-        field, noise = estimate.field, search.at_horizon(estimate, SHORT).noise
-        assert noise is not None
-        field = with_lags(field, np.eye(len(field.shown))[columns], min(rate, 1 / search.record.step))
-        process = np.pad(noise.process, (0, len(columns)), "edge")
-        return replace(estimate.changed(field), noise=noise._replace(process=process))
+        mixes, rate = np.eye(len(estimate.field.shown))[columns], min(rate, 1 / search.record.step)
+        return search.at_horizon(estimate, SHORT).with_more(with_lags(estimate.field, mixes, rate))
 
     for columns, rate in ((outputs, 0.3), (inputs, 4.0))[: 1 + (len(inputs) > 1)]:
         affordable = found[-1].hidden + len(columns) <= min(MOST_AT_ONCE, len(search.record) // 100)

@@ -1,10 +1,15 @@
 """What least squares on a log's past rows tell before any model is trained: its poles and its dead times."""
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 
 from don_gym.data.record import Record, inner_rows
 
 MOST_ROWS = 6000
+PLAIN = 0.2
+"""The share of a prediction's variance that an input explains if its effect is plain to see."""
 
 
 def _means(columns: np.ndarray, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -40,10 +45,10 @@ def poles(record: Record, lags: int) -> np.ndarray:
     return np.linalg.eigvals(np.vstack([least_squares(design, y[rows + 1])[:n].T, np.eye(n)])[:n])
 
 
-def _reach(record: Record) -> int:
-    """The longest dead time to look for, in rows."""
+def _reach(record: Record, paces: float, rows: int) -> int:
+    """The longest dead time to look for: so many ``paces`` or ``rows``, as far as the log allows."""
     lengths = np.diff(record.runs).ravel()
-    wanted = max(12, min(3 / record.step, len(record) // 12))
+    wanted = max(12, min(max(paces / record.step, rows), len(record) // 12))
     return int(max(1, min(wanted, np.median(lengths.repeat(lengths)) // 5)))
 
 
@@ -52,29 +57,55 @@ def dead_times(record: Record, outputs: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     A slow start looks much the same, so also (m,), which are certain: one row more loses most of the effect.
     """
-    y, u, reach, sure = record.filled, record.inputs, _reach(record), np.zeros(record.inputs.shape[1], bool)
-    rows, delays = _rows(record, 2 * reach), np.zeros(u.shape[1])
-    if (blocks := min(len(rows) // (5 * (y.shape[1] + u.shape[1])), 7)) < 2:
-        return delays, sure
-    edges = -_edges(min(reach, 2**blocks), blocks)[::-1] if blocks < 7 else -_edges(reach, 7)[::-1]
-    targets = y[rows + 1][:, outputs]
-    for i in np.flatnonzero(np.ptp(u, axis=0)):
-        others = np.c_[
-            _means(np.c_[y, np.delete(u, i, 1)], rows + 1, edges).reshape(len(rows), -1), np.ones(len(rows))
-        ]
-        directions, sizes, _ = np.linalg.svd(others, full_matrices=False)
-        basis = directions[:, sizes > 1e-7 * sizes[0]]
-        rest, lags, costs = targets - basis @ (basis.T @ targets), _edges(reach, 30), []
-        for lag in lags:
-            own = _means(u[:, [i]], rows + 1 - lag, edges)[..., 0]
-            own -= basis @ (basis.T @ own)
-            costs.append(
-                len(rows)
-                * np.log(np.mean((rest - own @ least_squares(own, rest)) ** 2, axis=0) + 1e-14).sum()
-            )
-        alike = np.array(costs) <= min(costs) + 6 * outputs.sum() + 0.01 * (costs[-1] - min(costs))
-        if not alike[-1]:  # if it is, the input has no effect to speak of
-            last = np.flatnonzero(alike)[-1]
-            delays[i], loss = lags[last] * record.step, costs[last + 1] - costs[last]
-            sure[i] = last > 1 and loss > max(100, 0.6 * (costs[-1] - min(costs)))
+    delays, sure = np.zeros(record.inputs.shape[1]), np.zeros(record.inputs.shape[1], bool)
+    near, far = _reach(record, 3, 0), _reach(record, 3, 60)
+    for i in np.flatnonzero(np.ptp(record.inputs, axis=0)).tolist():
+        found = _onset(record, outputs, i, near)
+        # Among many lags, luck gives an idle input an effect. So a far one must be plain to see.
+        if (
+            found.lag > 0.6 * near
+            and far > 1.5 * near
+            and (later := _onset(record, outputs, i, far)).gain > PLAIN
+        ):
+            found = later
+        if found.lag < np.inf:
+            delays[i], sure[i] = found.lag * record.step, found.sure
     return delays, sure
+
+
+class Onset(NamedTuple):
+    """The ``lag`` in rows at which an input begins to act, if it does, and its ``gain`` in log variance."""
+
+    lag: float = np.inf
+    sure: bool = False
+    gain: float = 0.0
+
+
+def _onset(record: Record, outputs: np.ndarray, which: int, reach: int) -> Onset:
+    y, u, rows = record.filled, record.inputs, _rows(record, 2 * reach)
+    if (blocks := min(len(rows) // (5 * (y.shape[1] + u.shape[1])), 7)) < 2:
+        return Onset()
+    edges = -_edges(min(reach, 2**blocks) if blocks < 7 else reach, blocks)[::-1]
+    others = _means(np.c_[y, np.delete(u, which, 1)], rows + 1, edges).reshape(len(rows), -1)
+    directions, sizes, _ = np.linalg.svd(np.c_[others, np.ones(len(rows))], full_matrices=False)
+    basis, targets = directions[:, sizes > 1e-7 * sizes[0]], y[rows + 1][:, outputs]
+    rest = targets - basis @ (basis.T @ targets)
+
+    @cache
+    def cost(lag: int) -> float:
+        own = _means(u[:, [which]], rows + 1 - lag, edges)[..., 0]
+        own -= basis @ (basis.T @ own)
+        squares = np.mean((rest - own @ least_squares(own, rest)) ** 2, axis=0)
+        return float(len(rows) * np.log(squares + 1e-14).sum())
+
+    lags = _edges(reach, 30).tolist()
+    while True:
+        costs = np.array([cost(lag) for lag in lags])
+        gain = costs[-1] - costs.min()
+        last = np.flatnonzero(costs <= costs.min() + 6 * outputs.sum() + 0.01 * gain)[-1]
+        if last + 1 == len(lags):
+            return Onset()
+        if lags[last + 1] == lags[last] + 1:
+            loss = costs[last + 1] - costs[last]
+            return Onset(lags[last], last > 1 and loss > max(100, 0.6 * gain), gain / len(rows))
+        lags.insert(last + 1, (lags[last] + lags[last + 1]) // 2)

@@ -72,6 +72,12 @@ class Estimate:
         """For a field with other free weights."""
         return replace(self, field=field, prior=None, damping=1e-3)
 
+    def with_more(self, field: Field) -> "Estimate":
+        """For a field with more hidden states, which its filter takes to be as noisy as the last one."""
+        assert self.noise is not None
+        process = np.pad(self.noise.process, (0, len(field.scale) - len(self.field.scale)), "edge")
+        return replace(self.changed(field), noise=self.noise._replace(process=process))
+
 
 def is_wide(field: Field) -> bool:
     return bool(field.reach or field.free.sum() > MOST_WEIGHTS)

@@ -22,6 +22,9 @@ _DENSE_OUTPUT = {
     4: [[1, -1.5, 2 / 3], [0, 1, -2 / 3], [0, 1, -2 / 3], [0, -0.5, 2 / 3]],
 }
 """The weight of each stage of the midpoint and RK4 methods, in powers of the share of the step."""
+CELL, HELD = 1, 2
+"""Rules for a cell of a delay line: Beam and Warming's scheme, whose longest step is an exact shift, and the
+same for a rate that has been made ``TINY``, so that every stage reads the cell as the step began."""
 
 
 class Reflection(NamedTuple):
@@ -53,6 +56,7 @@ class Field:
         reach: if not 0, the gates level off at this size. Only the first-order optimiser can train that.
         sparse: whether the layer's weights that are zero stay so, which lets a large system have many units.
         kinked: the share of new units that are to be ``kinks``, in one layer that is not ``gated``.
+        rules: for each of the last states, which of the ``trunks`` steps it. The others take the first.
     """
 
     shape: Architecture
@@ -70,6 +74,7 @@ class Field:
     reach: float = 0.0
     sparse: bool = False
     kinked: float = 0.0
+    rules: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -157,11 +162,22 @@ class Field:
         series = (Chebyshev.basis(j, (0, 1)).convert(kind=Polynomial).coef for j in range(self.terms))
         return np.array([np.pad(row, (0, self.terms - len(row))) for row in series])
 
+    @property
+    def trunks(self) -> tuple[np.ndarray, np.ndarray]:
+        """(k, basis, powers), the ``trunk`` and any for ``CELL`` and ``HELD``, and (n,), each state's."""
+        trunks = np.zeros((1 + max(self.rules, default=0), *self.trunk.shape))
+        trunks[0] = self.trunk
+        if self.rules:
+            trunks[CELL, :2, :2] = [[2, -1], [-1, 1]]
+            trunks[HELD] = trunks[CELL] / TINY
+        return trunks, np.pad(np.array(self.rules, np.int64), (len(self.scale) - len(self.rules), 0))
+
     @cached_property
     def plan(self) -> Plan:
         a = self.shape
         far = np.outer([-FAR, FAR], [FAR if i in (*a.angles, *a.ignore) else 1 for i in range(a.states)])
         limits = np.array([far, np.where(np.isfinite(self.limits), self.limits, far)])
+        trunks, rules = self.trunks
         return Plan(
             *self._packed(self.flat),
             periodic=np.array(a.periodic, np.int64),
@@ -169,7 +185,8 @@ class Field:
             signs=self.signs,
             limits=limits,
             nodes=np.array(STAGE_TIMES[self.stages]),
-            trunk=self.trunk,
+            trunk=np.concatenate(trunks),
+            taus=rules * trunks.shape[1],
             kinks=1.0 * self.kinks,
             reach=float(self.reach),
             longest=float(self.longest),

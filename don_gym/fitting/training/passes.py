@@ -37,6 +37,8 @@ class Plan(NamedTuple):
     limits: np.ndarray
     nodes: np.ndarray
     trunk: np.ndarray
+    taus: np.ndarray
+    """(n,): the row of the trunk at which each state's begins."""
     kinks: np.ndarray
     reach: float
     longest: float

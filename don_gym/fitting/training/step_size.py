@@ -100,7 +100,7 @@ def coarser(field: Field, x: np.ndarray, u: np.ndarray, step: float, error: floa
 
     What that costs must be small beside the field's own relative ``error``.
     """
-    for factor in (16, 8, 4, 2) if field.stages > 1 else ():
+    for factor in (16, 8, 4, 2) if field.stages > 1 and not field.rules else ():
         long = replace(field, stages=4, longest=factor * field.longest)
         if all(
             agree(field, long, x, u, h, min(2e-3, error / 10))

@@ -105,7 +105,7 @@ def step(plan: Any, x: Any, inputs: Any, reached: Any, m: Any) -> None:
         total = at(x, i) * plan.increment
         for s in range(len(plan.nodes)):
             for j in range(terms):
-                total += at(m.tau, s + j) * at(slopes, (s * copies, i * terms + j))
+                total += at(m.tau, at(plan.taus, i) + s + j) * at(slopes, (s * copies, i * terms + j))
         put(reached, i, total)
 
 
@@ -122,7 +122,7 @@ def derive(plan: Any, m: Any, free: Any, by_state: Any) -> None:
                 rate = i * terms + k
                 for j in range(n):
                     put(m.by_sums, (e, 0, rate, j), ahead * at(later, (i, j)) if ahead else each(0.0))
-                direct = at(free, i) * at(m.tau, s + k) * (1 / copies)
+                direct = at(free, i) * at(m.tau, at(plan.taus, i) + s + k) * (1 / copies)
                 put(m.by_sums, (e, 0, rate, i), at(m.by_sums, (e, 0, rate, i)) + direct)
                 for j in range(n if copies > 1 else 0):
                     put(m.by_sums, (e + 1, 0, rate, j), -at(m.by_sums, (e, 0, rate, j)))
