@@ -6,17 +6,32 @@ import numpy as np
 
 from don_gym.fitting.pooling import pooled
 from don_gym.fitting.selection.committee import is_precise, may_pool, seats
+from don_gym.fitting.selection.growth import room_in
 from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.nonlinear import Choice
 from don_gym.fitting.selection.search import Candidate, Search
 from don_gym.fitting.selection.validation import member_spans, middle
-from don_gym.fitting.training.estimate import RATE, Estimate, cost_per_row, improve, improve_wide, sample
+from don_gym.fitting.training.estimate import (
+    RATE,
+    ROUND,
+    Estimate,
+    cost_per_row,
+    improve,
+    improve_wide,
+    sample,
+)
+from don_gym.fitting.training.field import Field
+from don_gym.fitting.training.objective import one_step_in
+from don_gym.fitting.training.problem import Problem
+from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.second_order import Prior
 from don_gym.fitting.training.step_size import agree
 from don_gym.fitting.trials import distances, responses, trial_runs
 
 LAST_WORK = 2e10
 """The multiplications of the last stage, unless three iterations on all the rows need more."""
+CLEAN = 1e-3
+"""An error of single steps that leaves no room for noise."""
 
 
 def final_estimates(search: Search, choice: Choice, count: int) -> list[Estimate]:
@@ -41,6 +56,56 @@ def steadiest(search: Search, best: Candidate, last: Estimate) -> Estimate:
     return folds[np.argmin(others)] if own > 2 * max(min(others), best.errors[:, 0].mean()) else last
 
 
+def _work(search: Search, field: Field) -> float:
+    """The multiplications of an iteration on all the rows."""
+    record, p, weights = search.record, len(search.moving), int(field.free.sum())
+    if not search.single:
+        return len(record) * cost_per_row(field, record)
+    normal_equations = p * weights**2 / 20 / one_step_in(len(record.runs), p, weights)
+    return len(record.runs) * (cost_per_row(field, record) + normal_equations)
+
+
+def _iterations(search: Search, field: Field) -> int:
+    return search.budget(int(np.clip(LAST_WORK / _work(search, field), 3, 24)))
+
+
+def _enough(search: Search, field: Field) -> float:
+    """Noise is nearly all of the cost of many single steps, so the least gain that counts is far smaller."""
+    return min(0.01, 0.1 * field.free.sum() / search.readings) if search.single else 0.01
+
+
+def _outgrown(search: Search, best: Estimate) -> Estimate:
+    """Ever wider while Akaike's criterion clearly gains, on single steps of which the search saw only some.
+
+    Noise hides from the held-out ones what more units would gain on them all.
+    """
+    record, runs, field = search.record, search.record.runs, best.field
+    given = search.width or search.depth or search.iterations
+    if (
+        field.kind != "network"
+        or field.sparse
+        or given
+        or len(runs) < 2 * len(sample(field, record, runs, True))
+    ):
+        return best
+
+    def criterion(estimate: Estimate) -> float:
+        level = Problem.of_steps(estimate.field, record, runs).level
+        return (
+            search.criterion(replace(estimate, level=level)) + estimate.field.free.sum() / search.readings / 4
+        )
+
+    while (width := min(2 * best.field.width, room_in(search, field))) >= 1.25 * best.field.width:
+        wider = aimed(best.changed(best.field.widened(width, 1, search.rng)), record, runs, search.rng)
+        if (iterations := _iterations(search, wider.field)) < ROUND:
+            break
+        wider = improve(wider, record, runs, iterations, _enough(search, wider.field))
+        if not criterion(wider) < criterion(best):
+            break
+        best = wider
+    return best
+
+
 def _on_all_rows(search: Search, best: Candidate, voted: bool, count: int) -> list[Estimate]:
     """``voted`` says that a pool predicted the held-out rows better than the ``best`` alone."""
     record, rng, runs, (x, u) = search.record, search.rng, search.record.runs, search.points(best)
@@ -50,13 +115,11 @@ def _on_all_rows(search: Search, best: Candidate, voted: bool, count: int) -> li
     if field.stages == 2 and not first_order and not agree(rk4, field, x, u, field.longest):
         folds = [replace(each, field=replace(each.field, stages=4)) for each in folds]
     lead, field = folds[0], folds[0].field
-    normal_equations = search.single * len(search.moving) * field.free.sum() ** 2 / 20
-    work = len(record) / (1 + search.single) * (cost_per_row(field, record) + normal_equations)
-    iterations = search.budget(int(np.clip(LAST_WORK / work, 3, 24)))
+    work, iterations = _work(search, field), _iterations(search, field)
 
     def on_all(estimate: Estimate, spans: np.ndarray = runs) -> Estimate:
         if not first_order:
-            return improve(estimate, record, spans, iterations)
+            return improve(estimate, record, spans, iterations, _enough(search, field))
         if field.kind == "network":
             steps = int(np.clip(lead.steps, 1000 * (search.iterations is None), 2000))
             return improve_wide(estimate, record, spans, steps, RATE / 3, rng)
@@ -77,6 +140,8 @@ def _on_all_rows(search: Search, best: Candidate, voted: bool, count: int) -> li
         # With nothing random in them, members can only differ in their data.
         return [on_all(lead, spans) for spans in member_spans(record, count, rng)]
     ample = len(folds) == 1 and not voted and (search.single or precise or work > LAST_WORK / 150)
+    if count == 1 and search.single and ample and not first_order and best.error > CLEAN:
+        return [_outgrown(search, on_all(lead))]
     if count > 1 or first_order or ample:
         return [on_all(lead), *(another() for _ in range(count - 1))]
     if not may_pool(search, best):

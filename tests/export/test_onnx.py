@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete, Tuple
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 
 import don_gym
 from don_gym import agents
@@ -51,6 +52,17 @@ def test_what_fit_makes_agrees(in_onnx, samples, kind, bend):
         given, args = samples(model, 100, precision)
         found = in_onnx(model_block(model, precision), precision)(**given)["next_state"]
         np.testing.assert_allclose(found, model.step(*args), atol=tolerance, rtol=0)
+
+
+def test_the_cells_of_a_dead_time_agree(in_onnx, samples):
+    u = np.random.default_rng(0).uniform(-1, 1, 100).repeat(4)
+    y = lfilter([0, 0, 0, 0, 0.2], [1, -0.8], u)
+    data = don_gym.Transitions(y[:-1, None], u[:-1, None], 1.0, y[1:, None], run=np.zeros(399, int))
+    model = don_gym.fit(data, history=10, iterations=12, progress=False)
+    given, args = samples(model, 100, "float32")
+    found = in_onnx(model_block(model, "float32"), "float32")(**given)["next_state"]
+    assert model.hidden > 12  # more than Padé's would have
+    np.testing.assert_allclose(found, model.step(*args), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-4), ("float64", 1e-8)])

@@ -3,13 +3,16 @@
 from dataclasses import replace
 from functools import partial
 
+import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 from scipy.signal import cont2discrete, lfilter
 
-from don_gym import Transitions, fit
+from don_gym import Task, Transitions, fit
 from don_gym.data.record import Record
 from don_gym.deeponet.architecture import Architecture
+from don_gym.envs import jax as jax_envs
 from don_gym.fitting.selection.delay_lines import conveyor, pade, staged_conveyor, with_delay_lines
 from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.training.field import empty_field
@@ -188,13 +191,28 @@ def test_an_output_that_follows_its_input_within_a_row_is_exact():
     assert free_run_error(model, lags(fresh, 0.8, delay=3), fresh) < 1e-5
 
 
-def test_a_precise_model_is_exact_at_the_logs_step_and_close_at_others():
-    u, fresh = held(600, 4), held(200, 4, seed=1)
-    model, y = fitted(lags(u, 6, delay=5), u), lags(fresh, 6, delay=5)
+@pytest.fixture(scope="module")
+def precise():
+    return fitted(lags(u := held(600, 4), 6, delay=5), u)
+
+
+def test_a_precise_model_is_exact_at_the_logs_step_and_close_at_others(precise):
+    model, y = precise, lags(fresh := held(200, 4, seed=1), 6, delay=5)
     assert "dead time of 5 s" in found(model) and free_run_error(model, y, fresh) < 1e-4
     start, t = model.warm_up(y[:50], fresh[:50], np.arange(50.0)), np.arange(151 * 7) / 7
     states = model.rollout(start, fresh[49:].repeat(7)[:, None], t)
     assert 1e-4 < np.std(states[::7, 0] - y[49:]) < 0.03 * y.std()
+
+
+def test_both_forms_of_its_env_keep_that_dead_time(precise):
+    options = {"model": precise, "task": Task(lambda x, u: -(x[0] ** 2), action_limits=(-1, 1)), "dt": 1.0}
+    env, compiled = gym.make("DeepONet-v0", **options), jax_envs.make("DeepONet-v0", **options)
+    rest, u = precise.warm_up(np.zeros(50), np.zeros(50), np.arange(50.0)), np.float32(held(30, 2, seed=2))
+    env.reset(options={"state": rest})
+    state, step = compiled.reset(jax.random.key(0), rest)[0], jax.jit(compiled.step)
+    for action, expected in zip(u[:, None], lags(u, 6, delay=5)[1:], strict=False):
+        state = step(state, action)[0]
+        assert [env.step(action)[4]["state"][0], state.x[0]] == pytest.approx([expected] * 2, abs=1e-4)
 
 
 def test_what_a_line_misses_is_in_the_held_out_error_and_does_not_mislead_the_filter():

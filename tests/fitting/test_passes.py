@@ -107,12 +107,24 @@ def test_derivatives_of_single_steps(seed):
     np.testing.assert_allclose(problem.linearise(problem.flat)[2], differences(problem), atol=1e-5)
 
 
+def test_the_gradient_of_many_single_steps_is_exact_and_their_curvature_near():
+    field, record, _, _ = rough_log(0, 2000, hidden=0)
+    field = replace(field, limits=np.outer([-np.inf, np.inf], np.ones(len(field.scale))))
+    problem = Objective(Problem.of_steps(field, record, np.arange(19_001)[:, None] + [0, 2]))
+    assert_exact_gradient_and_near_curvature(problem)
+
+
 @pytest.mark.parametrize("entries", [2**23, 2**16])
 def test_the_gradient_of_a_long_log_is_exact_and_its_curvature_near(entries, monkeypatch):
     monkeypatch.setattr(objective, "JACOBIAN_ENTRIES", entries)
     field, record, spans, noise = rough_log(0, 900, hidden=9)
     field = replace(field, limits=np.outer([-np.inf, np.inf], np.ones(len(field.scale))))
-    problem = Objective(Problem.of_log(field, record, spans, noise, 1.0, False))
+    assert_exact_gradient_and_near_curvature(
+        Objective(Problem.of_log(field, record, spans, noise, 1.0, False))
+    )
+
+
+def assert_exact_gradient_and_near_curvature(problem):
     z, way = problem.flat, np.random.default_rng(0).normal(size=len(problem.flat))
     slope = (problem.residuals(z + 1e-7 * way) - problem.residuals(z - 1e-7 * way)) / 2e-7
     gram, gradient, jacobian = problem.linearise(z)

@@ -95,3 +95,16 @@ def test_a_wide_network_is_right_between_three_lengths_of_step():
     model = don_gym.fit(Transitions(x, u, dt, flow(x, u, dt[:, None])), width=32, depth=3, progress=False)
     for h in (0.1, 0.3, 0.6):
         assert np.std(model.step(x, u, h) - flow(x, u, h)) < 0.05 * np.std(flow(x, u, h) - x)
+
+
+def test_many_noisy_steps_settle_more_units_than_the_held_out_ones_ask_for():
+    """The noise is so large that even the true flow would gain a mere 0.2 % on the held-out steps."""
+
+    def flow(x, u):
+        return x + 0.1 * (np.sin(3 * u) * np.cos(2 * x) - x)
+
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(-1, 1, (2, 30_000, 1))
+    model = don_gym.fit(Transitions(x, u, 0.1, rng.normal(flow(x, u), 0.002)), progress=False)
+    # Least squares with k weights leave √(k / 30,000) of the noise.
+    assert np.std(model.step(x, u, 0.1) - flow(x, u)) < 0.002 * np.sqrt(100 / 30_000)

@@ -59,13 +59,9 @@ def is_better(search: Search, polynomial: Candidate, linear: Candidate, rival: C
 
 
 def _is_closest(search: Search, polynomial: Candidate) -> bool:
-    """By Akaike's criterion, among the models that have been tried."""
-
-    def criterion(candidate: Candidate) -> float:
-        settled = np.median([each.prior.settled if each.prior else 0 for each in candidate.estimates])
-        return search.misfit(*candidate.estimates) + float(settled) / search.readings
-
-    return criterion(polynomial) < min(map(criterion, search.tried), default=np.inf) + MARGIN / 4
+    """Among the models that have been tried."""
+    others = (search.criterion(*each.estimates) for each in search.tried)
+    return search.criterion(*polynomial.estimates) < min(others, default=np.inf) + MARGIN / 4
 
 
 def _is_short(polynomial: Candidate) -> bool:

@@ -208,6 +208,11 @@ class Search:
         levels = [np.inf if each.level is None else each.level[self.moving] for each in estimates]
         return float(np.median([np.log(level).mean() for level in levels]))
 
+    def criterion(self, *estimates: Estimate) -> float:
+        """Akaike's: the ``misfit``, and what the weights that the data settle have taken off it by luck."""
+        settled = np.median([each.prior.settled if each.prior else 0 for each in estimates])
+        return self.misfit(*estimates) + float(settled) / self.readings
+
     def lead(self, start: Candidate, found: Candidate) -> float:
         """How much a model has gained on its ``start``: in misfit, or by half its gain in score."""
         closer = self.misfit(*start.estimates) - self.misfit(*found.estimates)

@@ -16,6 +16,11 @@ COARSE = 0.003
 """An RMSE above which a sample of a log's rows says less of the curvature than float32 can hold."""
 
 
+def one_step_in(steps: int, outputs: int, weights: int) -> int:
+    """Of many single steps, one in so many gives the curvature well enough. All give the gradient."""
+    return max(1, steps // max(6000, 30 * weights // outputs))
+
+
 class Objective:
     """For one thread.
 
@@ -32,9 +37,12 @@ class Objective:
         self._roll = roller(field.plan, problem.record, problem.spans, problem.starts, self._io)
         # Every other row only starts a single step. In a log, neighbouring rows of J are alike.
         self._single = single = int(not len(problem.gains))
-        self._stride = (
-            2 if single else max(1, min(rows * p // (6 * count + 1), p * count // 300, rows // 600))
+        self._every = (
+            one_step_in(rows // 2, p, count)
+            if single
+            else max(1, min(rows * p // (6 * count + 1), p * count // 300, rows // 600))
         )
+        self._stride = self._every * (1 + single)
         # The first row, where no error is, fills the lanes up.
         order = np.arange(DOUBLES * self._steps(rows) * self._stride).reshape(DOUBLES, -1).T
         order = (order * (order < rows))[single :: 1 + single]
@@ -97,9 +105,9 @@ class Objective:
             rounded = jacobian.astype(np.float32) if rough else jacobian
             gram += rounded @ rounded.T
             gradient += io.gradient[:count].sum(axis=(1, 2))
-        if whole := len(self._parts) == 1 and (self._single or self._stride == 1):
+        if whole := len(self._parts) == 1 and self._every == 1:
             jacobian[unit != 1] *= unit[unit != 1, None]
         gram.flat[:: count + 1] *= 1 + 1e-6 * rough  # which keeps it positive
-        gram *= unit * (1 if self._single else self._stride)
+        gram *= unit * self._every
         gram *= unit[:, None]
         return gram.T, gradient * unit, jacobian.T if whole else None
