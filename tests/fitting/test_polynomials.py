@@ -92,6 +92,18 @@ def test_a_spring_between_masses_that_move_together_is_found():
     assert error_of(model, *run(pair, 100, 1, n=4)) < 0.01
 
 
+def test_the_cubic_terms_of_too_many_states_to_weigh_them_all_are_found():
+    def chain(_, x, u):
+        """Four Van der Pol oscillators, of which the first is pushed."""
+        q, v, ends = x[:4], x[4:], np.pad(x[:4], 1, "edge")
+        springs = [0.6, 1, 1.7, 2.5] * q - 0.4 * np.diff(ends, 2)
+        return [*v, *(u * np.eye(4)[0] + 0.8 * (1 - q**2) * v - springs)]
+
+    model, (x, u) = fitted(*run(chain, 1000, 0, n=8)), run(chain, 300, 1, n=8)
+    assert model.recipe["kind"] == "polynomial"
+    assert error_of(model, x[200:], u[200:]) < 0.02
+
+
 def test_a_law_that_levels_off_gets_a_network():
     def saturating(_, x, u):
         return [2 * u - 0.3 * x[0] - np.tanh(3 * x[0])]

@@ -25,7 +25,7 @@ from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.monomials import monomials, with_best_terms
 
 MOST_TERMS, MOST_ROUNDS = 115, 6
-"""To choose from, and of choosing and training in turn."""
+"""To weigh all at once, and of choosing and training in turn."""
 
 
 def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) -> Candidate:
@@ -76,10 +76,10 @@ def _choice(field: Field, degree: int) -> int:
 
 
 def _polynomial(search: Search, linear: Candidate) -> Candidate:
-    """Of the highest degree whose terms the data can tell apart, and the optimiser can afford."""
+    """From all the terms of the highest degree that the data and the optimiser allow, and some above."""
     field, best, last = linear.field, linear, linear
     room = min(MOST_WEIGHTS / 1.5, search.readings / 3) - field.free.sum()
-    degrees = [k for k in (2, 3) if len(monomials(field, k)) <= MOST_TERMS and _choice(field, k) <= room]
+    degrees = [k for k in (1, 2, 3) if len(monomials(field, k)) <= MOST_TERMS and _choice(field, k) <= room]
     if not degrees or search.width or search.depth or search.iterations == 0:
         return linear
 
@@ -91,10 +91,10 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
         last = polished(search, last) if _is_short(last) else last
         if last.error < EXACT:
             return last
-        before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees)))
+        before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees), room))
         best = min(best, before, last, key=lambda each: each.score)
         enough = PROMISING if _is_short(last) else NEAR
-        if search.lead(before, last) < enough or not search.may_go_on(0.2):
+        if search.lead(before, last) < enough or not search.may_go_on(0.2 if best is not linear else 0.1):
             break
     if _is_short(best) and best.error < linear.error / 2:
         # The filter takes some rounds to learn how little is left to noise.

@@ -12,12 +12,15 @@ from don_gym.data.record import Record
 from don_gym.fitting.training.estimate import Estimate, posed
 from don_gym.fitting.training.field import NEXT_TO_NONE, TINY, Field
 from don_gym.fitting.training.objective import Objective
+from don_gym.fitting.training.pursuit import errors_to_explain, pursued
 from don_gym.fitting.training.second_order import Prior
 
 Monomial = tuple[int, ...]
 """The features that it multiplies, in rising order."""
 Terms = dict[Monomial, np.ndarray]
 """Those above first degree, each with its weights (n·terms,)."""
+MOST_PURSUED = 2000
+"""The terms to choose from by their likeness to the errors."""
 SIGNIFICANT = 8.0
 """What a weight must save of a cost in which each error counts about 1. Luck gives one in 200 as much."""
 
@@ -53,15 +56,19 @@ def with_terms(field: Field, terms: Terms) -> Field:
 
 
 def with_best_terms(
-    degree: int, estimate: Estimate, record: Record, spans: np.ndarray, _: np.random.Generator
+    degree: int, room: float, estimate: Estimate, record: Record, spans: np.ndarray, _: np.random.Generator
 ) -> Estimate:
-    """A linear field or a polynomial, with the weights that a Gauss-Newton step on all the terms calls for.
+    """A linear field or a polynomial, with the weights that a Gauss-Newton step on many terms calls for.
 
-    Picked one by one, the terms of a law such as (x - y)³ would each explain too little.
+    Picked one by one, the terms of a law such as (x - y)³ would each explain too little. So that is only for
+    those above the ``degree``; see ``_offered``.
     """
     field, known = estimate.field, terms_of(estimate.field)
-    seeds = NEXT_TO_NONE * (field.wired[:, -1] * field.scale).repeat(field.terms)
-    full = with_terms(field, {each: known.get(each, 0) + seeds for each in monomials(field, degree)})
+    offered = _offered(degree, room, estimate, record, spans)
+    seeds = {
+        term: NEXT_TO_NONE * (feeds * field.scale).repeat(field.terms) for term, feeds in offered.items()
+    }
+    full = with_terms(field, {term: known.get(term, 0) + seeds.get(term, 0) for term in known | seeds})
     problem, noise = posed(estimate, record, spans, 3)
     objective, prior = Objective(replace(problem, field=full)), Prior.of(full)
     flat, precision = objective.flat, (3 * prior.spread) ** -2.0
@@ -79,6 +86,26 @@ def with_best_terms(
     weights = full.flat.copy()  # not by ``objective.at``, which keeps a sparse field's weights off zero
     weights[full.free] = flat * full.unit[full.free]
     return replace(estimate.changed(with_terms(field, terms_of(full.with_flat(weights)))), noise=noise)
+
+
+def _offered(degree: int, room: float, estimate: Estimate, record: Record, spans: np.ndarray) -> Terms:
+    """Masks of the rates that each term may serve: all up to the ``degree``, and higher ones by pursuit.
+
+    Those fill the ``room`` for weights that the others leave.
+    """
+    field = estimate.field
+    offered = dict.fromkeys(monomials(field, degree), field.wired[:, -1])
+    every = next((terms for k in (3, 2) if len(terms := monomials(field, k)) <= MOST_PURSUED), [])
+    if higher := every[len(offered) :]:
+        x, u, left = errors_to_explain(estimate, record, spans)
+        features = np.c_[field.shape.encode(x, u), np.ones(len(x))].astype(np.float32)
+        first, second, third = np.array([(*each, -1)[:3] for each in higher]).T
+        columns = features[:, first] * features[:, second] * features[:, third]
+        picks = pursued(field.basis(x, u), columns, left, 3 * len(field.scale))
+        room -= field.terms * sum(feeds.sum() for feeds in offered.values())
+        weights = field.terms * np.cumsum([feeds.sum() for _, feeds in picks])
+        offered |= {higher[pick]: feeds for pick, feeds in picks[: np.sum(weights <= room)]}
+    return offered
 
 
 def _pruned(mean: np.ndarray, covariance: np.ndarray, optional: np.ndarray) -> np.ndarray:

@@ -30,14 +30,12 @@ def aimed(estimate: Estimate, record: Record, spans: np.ndarray, rng: np.random.
     idle = np.flatnonzero(~field.out[:, f:].any(axis=0))
     if field.kind != "network" or len(field.deeper) or not len(idle):
         return estimate
-    spans = spans[:ROWS] if estimate.noise is None else evenly(spans, ROWS)
-    x, u, left = unexplained(field, record, spans, estimate.noise)
-    left = np.clip(left / (left.std(axis=0) + 1e-300), -5, 5) * field.wired[:, -1]
+    x, u, left = errors_to_explain(estimate, record, spans)
     choice = _dictionary(field, x, u, rng)
     # Single precision is enough to choose by, and several times as quick.
     x32, u32, *weights = (each.astype(np.float32) for each in (x, u, *choice.weights))
     known, columns = np.delete(field.basis(x, u), f + idle, axis=1), choice.basis(x32, u32, weights)[:, f:]
-    picks = _pursued(known, columns, left, len(idle))
+    picks = pursued(known, columns, left, len(idle))
     if field.sparse:
         weights = field.free.sum() + np.cumsum([4 + feeds.sum() * field.terms for _, feeds in picks])
         picks = picks[: np.sum(weights <= MOST_WEIGHTS)]
@@ -50,6 +48,13 @@ def aimed(estimate: Estimate, record: Record, spans: np.ndarray, rng: np.random.
         out, gate, first = np.delete(out, f + spare, 1), np.delete(gate, spare, 1), np.delete(first, spare, 1)
     deeper = np.zeros((0, gate.shape[1] + 1, gate.shape[1]))
     return estimate.changed(replace(field, out=out, gate=gate, first=first, deeper=deeper))
+
+
+def errors_to_explain(estimate: Estimate, record: Record, spans: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As ``unexplained``, on some of the ``spans`` and in units of the errors' spread."""
+    spans = spans[:ROWS] if estimate.noise is None else evenly(spans, ROWS)
+    x, u, left = unexplained(estimate.field, record, spans, estimate.noise)
+    return x, u, np.clip(left / (left.std(axis=0) + 1e-300), -5, 5) * estimate.field.wired[:, -1]
 
 
 def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> Field:
@@ -73,7 +78,7 @@ def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Gener
     return choice
 
 
-def _pursued(
+def pursued(
     known: np.ndarray, columns: np.ndarray, targets: np.ndarray, most: int
 ) -> list[tuple[int, np.ndarray]]:
     """The ``columns`` that in turn explain most of the ``targets``, beside the ``known`` ones.
