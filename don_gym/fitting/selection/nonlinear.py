@@ -8,6 +8,7 @@ import numpy as np
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in
 from don_gym.fitting.selection.high_order import high_order, in_form_of
+from don_gym.fitting.selection.idle_inputs import with_inputs_revised
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
@@ -108,7 +109,7 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         network = better(
             network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
         )
-    network = with_drift(search, network)
+    network = with_drift(search, with_inputs_revised(search, network))
     network, pool = consensus(search, network) if members == 1 else (network, network)
     best = better(linear, pool, _margin(search, linear, pool, members))
     # An ensemble of polynomials would agree where it is ignorant.

@@ -8,6 +8,8 @@ import numpy as np
 from don_gym.data.record import Record, inner_rows
 
 MOST_ROWS = 6000
+LUCK = 40
+"""The χ² that an idle input may save, since a log's errors are not independent."""
 PLAIN = 0.2
 """The share of a prediction's variance that an input explains if its effect is plain to see."""
 
@@ -59,6 +61,7 @@ def dead_times(record: Record, outputs: np.ndarray) -> tuple[np.ndarray, np.ndar
     """
     delays, sure = np.zeros(record.inputs.shape[1]), np.zeros(record.inputs.shape[1], bool)
     near, far = _reach(record, 3, 0), _reach(record, 3, 60)
+    gains = np.zeros(len(delays))
     for i in np.flatnonzero(np.ptp(record.inputs, axis=0)).tolist():
         found = _onset(record, outputs, i, near)
         # Among many lags, luck gives an idle input an effect. So a far one must be plain to see.
@@ -69,8 +72,9 @@ def dead_times(record: Record, outputs: np.ndarray) -> tuple[np.ndarray, np.ndar
         ):
             found = later
         if found.lag < np.inf:
-            delays[i], sure[i] = found.lag * record.step, found.sure
-    return delays, sure
+            delays[i], sure[i], gains[i] = found.lag * record.step, found.sure, found.gain
+    # Beside an input that explains far more, one that does no better than luck has no dead time to speak of.
+    return delays * (sure | (gains > min(LUCK / len(record), 0.1 * gains.max(initial=0)))), sure
 
 
 class Onset(NamedTuple):

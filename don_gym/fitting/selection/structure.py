@@ -7,14 +7,11 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly
 from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting.selection.idle_inputs import without_idle_inputs
 from don_gym.fitting.selection.regression import least_squares
 from don_gym.fitting.selection.search import EXACT, MARGIN, Candidate, Search
-from don_gym.fitting.selection.validation import windows_in
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
-
-SLIGHT = 0.1
-"""The largest effect, in spreads of an output, of an input that may be left out."""
 
 
 @dataclass(frozen=True)
@@ -127,29 +124,7 @@ def simplified(search: Search, best: Candidate, rates_only: bool = False) -> Can
     if search.rows < 100 or best.error > 0.7:
         return best
     best = _with_hints(search, best, rates_only)
-    return best if rates_only or search.single else _without_idle_inputs(search, best)
-
-
-def _without_idle_inputs(search: Search, best: Candidate) -> Candidate:
-    """Without the inputs that do less than a log's model errs. A slow one can pass for any disturbance."""
-    first, record = best.estimates[0], search.record
-    if first.field.heard.sum() < 2:
-        return best
-    start = first.field.shape.features - record.inputs.shape[1]
-    usual = np.append(np.zeros(start), record.inputs.mean(axis=0))
-
-    def deaf(inputs: list[int], estimate: Estimate) -> Estimate:
-        return estimate.changed(estimate.field.blind_to([start + i for i in inputs], usual))
-
-    runs = partial(search.free_runs, windows=windows_in(record, record.runs, search.history))
-    own, most = runs(first), np.minimum(2 * np.median(best.errors[:, 0], axis=0), SLIGHT)
-    prompt = np.flatnonzero(first.field.heard & (search.delays == 0)).tolist()
-    # In every row, since an input that is seldom used may have no part in the held-out ones.
-    idle = [i for i in prompt if np.all(np.abs(runs(deaf([i], first)) - own) <= most)]
-    if not 0 < len(idle) < first.field.heard.sum():
-        return best
-    trial = search.trained(best, partial(deaf, idle), 18)
-    return trial if trial.error < best.error else best
+    return best if rates_only or search.single else without_idle_inputs(search, best)
 
 
 def _with_hints(search: Search, best: Candidate, rates_only: bool) -> Candidate:
