@@ -131,7 +131,7 @@ def sparse_from(search: Search, last: Candidate, units: int) -> Candidate:
         return _widened(search, field.width + units, 1, replace(estimate, field=field))
 
     found = list[Candidate]()
-    while len(found) < 5:
+    while len(found) < (9 if search.single else 5):
         before, last = last, search.trained(last, changed, 18)
         found.append(last)
         closer = search.misfit(last.estimates[0]) < search.misfit(before.estimates[0]) - 0.25
