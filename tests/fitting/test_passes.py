@@ -69,8 +69,8 @@ def test_the_smoother_measures_the_noise_along_a_long_run_of_an_unstable_system(
     np.testing.assert_allclose(smoothed(field.plan, record, record.runs, io)[0], 2, rtol=0.1)
 
 
-def test_a_filters_first_rows_are_not_taken_for_the_noise_of_a_precise_sensor():
-    """Van der Pol's oscillator, whose speed is hidden, read to 1e-5 in pieces that each begin ignorant."""
+def van_der_pol():
+    """The true field, a log that hides the speed and reads the rest to 1e-5, pieces of it, and its speeds."""
     times = 0.1 * np.arange(3000)
     path = solve_ivp(
         lambda _, x: [x[1], 0.5 * (1 - x[0] ** 2) * x[1] - x[0]], (0, 300), [2, 0], t_eval=times, rtol=1e-11
@@ -80,7 +80,17 @@ def test_a_filters_first_rows_are_not_taken_for_the_noise_of_a_precise_sensor():
     field = empty_field(Architecture(2, 0), np.ones(2, bool), np.outer([-np.inf, np.inf], [1, 1]), 0.02, 1)
     field = replace(field, out=np.array([[0, 1, 0], [-1, 0.5, 0]]), stages=4)
     field = with_terms(field, {(0, 0, 1): np.array([0, -0.5])})
-    pieces = np.arange(0, 3000, 250)[:, None] + [0, 250]
+    return field, record, np.arange(0, 3000, 250)[:, None] + [0, 250], path.y[1]
+
+
+def test_each_piece_of_a_log_is_trained_from_its_own_hidden_state():
+    field, record, pieces, speeds = van_der_pol()
+    problem = Problem.of_log(field, record, pieces, Noise(np.full(2, 1e-6), np.full(1, 1e-10)), 1.0, False)
+    np.testing.assert_allclose(problem.starts[:, 1], speeds[pieces[:, 0]], atol=2e-3)
+
+
+def test_a_filters_first_rows_are_not_taken_for_the_noise_of_a_precise_sensor():
+    field, record, pieces, _ = van_der_pol()
     noise = retuned(field, record, pieces, Noise(np.full(2, 1e-4), np.full(1, 1e-4)), 25)
     assert np.sqrt(noise.sensor[0]) == pytest.approx(1e-5, rel=0.2)
     assert noise.process.max() < 1e-8

@@ -47,7 +47,7 @@ def filtered(
     spans: np.ndarray,
     noise: Noise,
     transitions: bool = False,
-    hidden: float = 0.0,
+    hidden: float | np.ndarray = 0.0,
 ) -> Pass:
     """One pass of the filter over the ``spans`` (k, 2), from their first readings and ``hidden`` states."""
     rows, p, n = np.sum(spans[:, 1] - spans[:, 0]), record.outputs.shape[1], len(field.scale)
@@ -58,6 +58,23 @@ def filtered(
     io = io._replace(ceiling=ceiling, transitions=np.empty((rows * transitions, n, n)))
     io = io._replace(unsettled=noise.unsettled, settling=_settling(n, p))
     return roll(field.plan, record, spans, starts_of(record, spans, n, hidden), io)
+
+
+def settled(field: Field, record: Record, spans: np.ndarray, noise: Noise, transitions: bool = False) -> Pass:
+    """As ``filtered``, but from the hidden states that a smoother of each span's first rows finds.
+
+    From any others, a nonlinear field's first gains would be wrong, and those rows' errors pass for noise.
+    A filter with a horizon has gains too low for that to matter.
+    """
+    p, n = record.outputs.shape[1], len(field.scale)
+    heads = np.column_stack([spans[:, 0], np.minimum(spans[:, 1], spans[:, 0] + int(3 * _settling(n, p)))])
+    firsts, hidden = np.flatnonzero(ages_of(heads) == 0), np.zeros((len(spans), n - p))
+    for _ in range(2 * (n > p and field.kind != "linear" and not noise.horizon)):
+        io = filtered(field, record, heads, noise, True, hidden)
+        pulls = smoothed(field.plan, record, heads, io)[1][firsts]
+        moves = np.einsum("kij,ki->kj", io.transitions[np.minimum(firsts + 1, len(io.states) - 1)], pulls)
+        hidden = hidden + np.clip(np.nan_to_num(moves[:, p:]), -2, 2)
+    return filtered(field, record, spans, noise, transitions, hidden)
 
 
 def tracked(field: Field, record: Record, spans: np.ndarray, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
@@ -77,10 +94,9 @@ def stretches(spans: np.ndarray, step: float, paces: float) -> np.ndarray:
     return cut(spans, np.maximum(np.diff(spans).ravel() // int(paces * max(27, 1 / step)), 1))
 
 
-def starts_of(record: Record, spans: np.ndarray, n: int, hidden: float = 0.0) -> np.ndarray:
-    starts = np.full((len(spans), n), hidden)
-    starts[:, : record.outputs.shape[1]] = record.filled[spans[:, 0]]
-    return starts
+def starts_of(record: Record, spans: np.ndarray, n: int, hidden: float | np.ndarray) -> np.ndarray:
+    first = record.filled[spans[:, 0]]
+    return np.hstack([first, np.broadcast_to(hidden, (len(spans), n - first.shape[1]))])
 
 
 def retuned(
@@ -92,7 +108,7 @@ def retuned(
     """
     n = len(field.scale)
     for _ in range(rounds):
-        io = filtered(field, record, spans, noise, transitions=not noise.horizon)
+        io = settled(field, record, spans, noise, transitions=not noise.horizon)
         readings = np.sum(io.weights > 0, axis=0)
         if noise.horizon:
             level = np.nan_to_num(np.sum(io.errors**2, axis=0) / np.maximum(readings, 1), nan=1e3)
@@ -139,7 +155,7 @@ def unexplained(
         states = field.simulate(record, spans, record.filled[spans[:, 0]])
         pulls = np.roll(record.outputs[rows] - states, -1, axis=0)
     else:
-        io = filtered(field, record, spans, noise, transitions=True)
+        io = settled(field, record, spans, noise, transitions=True)
         states, pulls = io.states, smoothed(field.plan, record, spans, io)[1]
     at = np.delete(np.arange(len(rows)), np.cumsum(np.diff(spans).ravel()) - 1)
     return (

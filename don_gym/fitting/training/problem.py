@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 
 from don_gym.data.record import Record, ages_of
 from don_gym.fitting.training.field import Field
-from don_gym.fitting.training.filtering import Noise, filtered, starts_of
+from don_gym.fitting.training.filtering import Noise, filtered, settled, starts_of
 from don_gym.fitting.training.passes import Pass, roll
 
 FORECAST = 2.0
@@ -40,6 +40,7 @@ class Problem:
     Attributes:
         weights, gains: (T, p) and (T, p, n), as in ``Pass``; without gains the windows run free.
         level: (p,), the RMSE that the weights are made for.
+        hidden: (k, n - p), the states that each span begins with, beside its first readings.
     """
 
     field: Field
@@ -48,6 +49,7 @@ class Problem:
     weights: np.ndarray
     gains: np.ndarray
     level: np.ndarray
+    hidden: np.ndarray | float = 0.0
 
     @classmethod
     def of_steps(
@@ -79,7 +81,7 @@ class Problem:
 
         If ``robust``, rows count the less the larger the errors about them are.
         """
-        io = filtered(field, record, spans, noise)
+        io = settled(field, record, spans, noise)
         errors, p = np.nan_to_num(io.errors), io.errors.shape[1]
         block = int(np.clip(1 / record.step, 1, max(1, len(errors) // 8)))
         sums = errors[: len(errors) // block * block].reshape(-1, block, p).sum(axis=1)
@@ -91,7 +93,15 @@ class Problem:
         level = np.sqrt(variance) / np.maximum(
             np.median(io.weights, axis=0), io.weights.mean(axis=0) + 1e-300
         )
-        return cls(field, record, spans, weights, gains, np.nan_to_num(level, nan=1.0))
+        return cls(
+            field,
+            record,
+            spans,
+            weights,
+            gains,
+            np.nan_to_num(level, nan=1.0),
+            io.states[ages_of(spans) == 0, p:],
+        )
 
     @classmethod
     def of_forecasts(
@@ -115,7 +125,7 @@ class Problem:
 
     @cached_property
     def starts(self) -> np.ndarray:
-        return starts_of(self.record, self.spans, len(self.field.scale))
+        return starts_of(self.record, self.spans, len(self.field.scale), self.hidden)
 
     def blank(self) -> Pass:
         """With room for the errors and the states."""
