@@ -80,20 +80,13 @@ def _outgrown(search: Search, best: Estimate) -> Estimate:
     Noise hides from the held-out ones what more units would gain on them all.
     """
     record, runs, field = search.record, search.record.runs, best.field
-    given = search.width or search.depth or search.iterations
-    if (
-        field.kind != "network"
-        or field.sparse
-        or given
-        or len(runs) < 2 * len(sample(field, record, runs, True))
-    ):
+    fixed = field.kind != "network" or field.sparse or search.width or search.depth or search.iterations
+    if fixed or len(runs) < 2 * len(sample(field, record, runs, True)):
         return best
 
     def criterion(estimate: Estimate) -> float:
-        level = Problem.of_steps(estimate.field, record, runs).level
-        return (
-            search.criterion(replace(estimate, level=level)) + estimate.field.free.sum() / search.readings / 4
-        )
+        level, weights = Problem.of_steps(estimate.field, record, runs).level, estimate.field.free.sum()
+        return search.criterion(replace(estimate, level=level)) + weights / search.readings / 4
 
     while (width := min(2 * best.field.width, room_in(search, field))) >= 1.25 * best.field.width:
         wider = aimed(best.changed(best.field.widened(width, 1, search.rng)), record, runs, search.rng)

@@ -87,8 +87,8 @@ def test_more_states_bring_a_delay_line_closer_also_before_a_saturation():
 @pytest.mark.parametrize(("delay", "parts"), [(1, 1), (6, 1), (6, 2), (3, 7), (20, 1)])
 def test_cells_before_a_vector_field_are_an_exact_shift(delay, parts):
     exact = 5 * lags(np.tanh(2 * (u := held(300, 1))), 5, delay=delay)
-    late = response(saturating(), delay, 1 / parts, u, kind=staged_conveyor)
-    np.testing.assert_allclose(late, exact, atol=1e-4)
+    late = response(saturating(), delay, 1 / parts, u, 1 + 1e-6, staged_conveyor)
+    np.testing.assert_allclose(late, exact, atol=3e-4)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -8,6 +8,10 @@ from scipy.signal import lfilter, lsim
 from don_gym import Transitions, fit
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.preparation import prepare
+from don_gym.fitting.procedure import Settings, _search
+from don_gym.fitting.selection.growth import scout
+from don_gym.fitting.selection.idle_inputs import with_inputs_revised
+from don_gym.fitting.selection.linear import linear_model
 
 
 def held(rows, inputs, every, seed=0):
@@ -46,6 +50,17 @@ def test_idle_inputs_are_named_and_have_no_effect_but_a_weak_one_stays():
     effects = model.step(np.zeros((5, 1)), np.eye(5), 1.0) - model.step(np.zeros(1), np.zeros(5), 1.0)
     np.testing.assert_allclose(effects[:2, 0], [0.2 * np.tanh(2), 0.02], rtol=0.15)
     np.testing.assert_allclose(effects[2:], 0, atol=1e-12)
+
+
+def test_a_weak_input_that_a_first_network_left_out_is_taken_back_and_an_idle_one_is_not():
+    u = held(900, 3, 6)
+    y = lfilter([0, 0.2], [1, -0.8], np.tanh(2 * u[:, :1]) + 0.03 * u[:, 1:2], axis=0)
+    prepared = prepare(log(y, u, 1.0, noise=0.01), Architecture(1, 3), False)
+    search = _search(Settings(None, 1, None, None, None, 0), 1, len, prepared, np.ones(900, bool))
+    deaf = search.trained(linear_model(search), lambda e: e.changed(e.field.blind_to([2, 3], np.zeros(4))))
+    network = scout(search, deaf, 8)
+    assert network.field.heard.tolist() == [True, False, False]
+    assert with_inputs_revised(search, network).field.heard.tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("row", [100, 500, 900])

@@ -22,6 +22,7 @@ from don_gym.fitting.selection.search import (
     better,
     simplest,
 )
+from don_gym.fitting.training.estimate import Estimate
 
 EVIDENCE, STATE_WORTH = 0.01, 0.04
 """The misfit that a doubtful dead time must save, and that for which a hidden state stands beside it."""
@@ -118,6 +119,11 @@ def _misfit(search: Search, hidden: int) -> float:
     return min(fitted(search, each.estimates[0], 0)[0] + STATE_WORTH * each.hidden for each in ladder)
 
 
+def _fitted_twice(search: Search, estimate: Estimate) -> tuple[float, Estimate]:
+    """After a change that takes long to get used to."""
+    return fitted(search, fitted(search, estimate, 0)[1], 0)
+
+
 def _refined(
     trial: Trials, delays: np.ndarray, linear: Candidate, least: np.ndarray, most: np.ndarray
 ) -> np.ndarray:
@@ -134,11 +140,7 @@ def _refined(
         if not least[i] and estimate.field.stages > 1 and delays[i] > 1.5 * move and search.may_go_on(0.2):
             lag = float(max(step, move / 2))
             moved = delays - lag * (np.arange(len(delays)) == i)
-            found = fitted(
-                trial(moved),
-                fitted(trial(moved), estimate.with_more(behind_lag(estimate.field, i, 1 / lag)), 0)[1],
-                0,
-            )
+            found = _fitted_twice(trial(moved), estimate.with_more(behind_lag(estimate.field, i, 1 / lag)))
             best, estimate = fitted(trial(delays), estimate, 0)
             if found[0] < best - STATE_WORTH:
                 (best, estimate), delays, move = found, moved, lag
@@ -156,6 +158,5 @@ def _refined(
             else:
                 move /= 2
     if not least.any():  # Under feedback, a nonlinearity can pass for dead time until a network explains it.
-        prompt = trial(0 * delays)
-        delays = delays * (best + _evidence(search) < fitted(prompt, fitted(prompt, estimate, 0)[1], 0)[0])
+        delays = delays * (best + _evidence(search) < _fitted_twice(trial(0 * delays), estimate)[0])
     return np.where(delays > 0.3 * step, delays, 0.0)

@@ -82,7 +82,9 @@ def staged_conveyor(cell: float, _: Field, delay: float) -> Line:
     count, reading = _read_at(delay / cell)
     held, values = reading[:count] > 0, np.roll(np.eye(count + 1), 1, axis=0)
     rates = -np.diff(values, axis=0) / cell * np.where(held, TINY, 1)[:, None]
-    return Line(rates[:, None], reading, np.ones(count), cell, tuple(np.where(held, HELD, CELL).tolist()))
+    rules = tuple(np.where(held, HELD, CELL).tolist())
+    # A step that only rounding makes longer than the log's must not be split.
+    return Line(rates[:, None], reading, np.ones(count), cell * (1 + 5e-6), rules)
 
 
 def with_delay_lines(field: Field, delays: np.ndarray, kind: LineKind) -> tuple[Field, np.ndarray]:

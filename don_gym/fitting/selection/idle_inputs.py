@@ -5,12 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.selection.search import MARGIN, Candidate, Search, better
+from don_gym.fitting.selection.search import MARGIN, ROUGH, Candidate, Search, better
 from don_gym.fitting.selection.validation import windows_in
 from don_gym.fitting.training.estimate import Estimate
 
-SLIGHT = 0.1
-"""The largest effect, in spreads of an output, of an input that may be left out."""
+SLIGHT, FAINT = 0.1, 0.03
+"""The largest effect, in spreads of an output, of an input that may be left out, and that on a rough log.
+
+There disturbances make most of the spread, and an action that does a tenth as much is all that a user has.
+"""
 
 
 def without_idle_inputs(search: Search, best: Candidate) -> Candidate:
@@ -25,7 +28,8 @@ def without_idle_inputs(search: Search, best: Candidate) -> Candidate:
         return estimate.changed(estimate.field.blind_to([start + i for i in inputs], usual))
 
     runs = partial(search.free_runs, windows=windows_in(record, record.runs, search.history))
-    own, most = runs(first), np.minimum(np.median(best.errors[:, 0], axis=0), SLIGHT)
+    own = runs(first)
+    most = np.minimum(np.median(best.errors[:, 0], axis=0), SLIGHT if best.error < ROUGH else FAINT)
 
     def is_idle(i: int) -> bool:
         # An input that is seldom used is judged by what it does when it is. Its kurtosis says how seldom.

@@ -92,6 +92,8 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
         if last.error < EXACT:
             return last
         before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees), room))
+        if search.first_order(last.field):  # which cannot train a polynomial
+            break
         best = min(best, before, last, key=lambda each: each.score)
         enough = PROMISING if _is_short(last) else NEAR
         if search.lead(before, last) < enough or not search.may_go_on(0.2 if best is not linear else 0.1):

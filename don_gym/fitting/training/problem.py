@@ -93,15 +93,8 @@ class Problem:
         level = np.sqrt(variance) / np.maximum(
             np.median(io.weights, axis=0), io.weights.mean(axis=0) + 1e-300
         )
-        return cls(
-            field,
-            record,
-            spans,
-            weights,
-            gains,
-            np.nan_to_num(level, nan=1.0),
-            io.states[ages_of(spans) == 0, p:],
-        )
+        hidden = io.states[ages_of(spans) == 0, p:]
+        return cls(field, record, spans, weights, gains, np.nan_to_num(level, nan=1.0), hidden)
 
     @classmethod
     def of_forecasts(
