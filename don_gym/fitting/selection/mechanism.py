@@ -84,17 +84,25 @@ def mechanism(search: Search, linear: Candidate) -> Candidate | None:
     return replace(found, on_all_rows=on_all_rows)
 
 
+def _anchored(estimate: Estimate) -> Estimate:
+    """With a prior that keeps what it was taught wherever the log does not object."""
+    prior = Prior.of(field := estimate.field)
+    center, spread = (field.flat / field.unit)[field.free], np.full(len(prior.most), LEEWAY)
+    return replace(
+        estimate, prior=prior._replace(center=center, spread=spread, least=spread / 100), caution=1.0
+    )
+
+
 def corrected(search: Search, taught: Candidate) -> Candidate:
-    """Trained on the log, under a prior that keeps what it was taught wherever the log does not object."""
+    """Trained on the log."""
+    return search.trained(taught, _anchored, 18)
 
-    def anchored(estimate: Estimate) -> Estimate:
-        prior = Prior.of(field := estimate.field)
-        prior = prior._replace(
-            center=(field.flat / field.unit)[field.free], spread=np.full(len(prior.most), LEEWAY)
-        )
-        return replace(estimate, prior=prior._replace(least=prior.spread / 100), caution=1.0)
 
-    return search.trained(taught, anchored, 18)
+def corrected_members(search: Search, taught: Candidate, count: int) -> list[Estimate]:
+    """Each begins as a student too. From new random units, it would know nothing beyond the log."""
+    assert taught.on_all_rows is not None
+    record, iterations = search.record, search.budget(18)
+    return [improve(_anchored(each), record, record.runs, iterations) for each in taught.on_all_rows(count)]
 
 
 def _joints(search: Search) -> _Joints | None:

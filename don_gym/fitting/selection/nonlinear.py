@@ -1,6 +1,7 @@
 """Chooses between the best linear model, a polynomial and a network, by their held-out errors."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from don_gym.fitting.selection.growth import polished, room_in
 from don_gym.fitting.selection.high_order import high_order, in_form_of
 from don_gym.fitting.selection.idle_inputs import with_inputs_revised
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
-from don_gym.fitting.selection.mechanism import corrected, mechanism
+from don_gym.fitting.selection.mechanism import corrected, corrected_members, mechanism
 from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.orders import with_drift
 from don_gym.fitting.selection.polynomial import best_polynomial, is_better, is_evident
@@ -59,6 +60,8 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
         if taught is student and taught.score < linear.score - NEAR:
             return Choice(taught, taught, linear)
         taught = polished(search, taught)
+        if members > 1 and taught is not student:
+            taught = replace(taught, on_all_rows=partial(corrected_members, search, student))
     if start.on_all_rows and room_in(search, start.field) < 4:
         return Choice(start, start, start)
     best, pool, plain = _from_linear(search, ladders, start, members)
