@@ -50,13 +50,13 @@ def with_inputs_revised(search: Search, best: Candidate) -> Candidate:
     field = best.field
     if search.single or field.kind != "network" or field.sparse or search.first_order(field):
         return best
+    columns = len(field.shown) - 1 - field.shape.inputs + np.flatnonzero(search.still.heard & ~field.heard)
 
     def hearing(estimate: Estimate) -> Estimate:
         wired, shown = estimate.field.wired.copy(), estimate.field.shown.copy()
         wired[:, columns], shown[columns] = wired[:, -1:], True
         return estimate.changed(replace(estimate.field, wired=wired, shown=shown))
 
-    columns = len(field.shown) - 1 - field.shape.inputs + np.flatnonzero(search.still.heard & ~field.heard)
     if len(columns) and not search.first_order(hearing(best.estimates[0]).field):
         best = better(best, search.trained(best, hearing, 18), 4 * MARGIN)
     return without_idle_inputs(search, best)

@@ -58,11 +58,6 @@ def _whole_steps(search: Search) -> Candidate:
     return _regression(search, replace(search.still, longest=search.longest, out=out))
 
 
-def or_whole_steps(search: Search, found: Candidate, margin: float) -> Candidate:
-    """A linear model of whole steps in place of a vector field, if it wins by the ``margin``."""
-    return better(found, search.begun(_whole_steps(search), lambda e: e, 6), margin)
-
-
 def linear_model(search: Search) -> Candidate:
     """Without hidden states."""
     shape, record, longest = search.still.shape, search.record, search.longest
@@ -77,7 +72,7 @@ def linear_model(search: Search) -> Candidate:
     if stiff or (coarse and search.budget(24) == 24):
         # A network would be held back by such a mode more than a linear model shows, so a draw will do.
         draw = stiff and quickest_decay(found.field) * record.step > 1.2
-        return or_whole_steps(search, found, -0.05 if draw else 0.1)
+        return better(found, search.begun(_whole_steps(search), lambda e: e, 6), -0.05 if draw else 0.1)
     return found
 
 

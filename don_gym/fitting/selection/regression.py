@@ -47,10 +47,10 @@ def poles(record: Record, lags: int) -> np.ndarray:
     return np.linalg.eigvals(np.vstack([least_squares(design, y[rows + 1])[:n].T, np.eye(n)])[:n])
 
 
-def _reach(record: Record, paces: float, rows: int) -> int:
-    """The longest dead time to look for: so many ``paces`` or ``rows``, as far as the log allows."""
+def _reach(record: Record, rows: int) -> int:
+    """The longest dead time to look for: three paces or so many ``rows``, as far as the log allows."""
     lengths = np.diff(record.runs).ravel()
-    wanted = max(12, min(max(paces / record.step, rows), len(record) // 12))
+    wanted = max(12, min(max(3 / record.step, rows), len(record) // 12))
     return int(max(1, min(wanted, np.median(lengths.repeat(lengths)) // 5)))
 
 
@@ -60,7 +60,7 @@ def dead_times(record: Record, outputs: np.ndarray) -> tuple[np.ndarray, np.ndar
     A slow start looks much the same, so also (m,), which are certain: one row more loses most of the effect.
     """
     delays, sure = np.zeros(record.inputs.shape[1]), np.zeros(record.inputs.shape[1], bool)
-    near, far = _reach(record, 3, 0), _reach(record, 3, 60)
+    near, far = _reach(record, 0), _reach(record, 60)
     gains = np.zeros(len(delays))
     for i in np.flatnonzero(np.ptp(record.inputs, axis=0)).tolist():
         found = _onset(record, outputs, i, near)

@@ -165,8 +165,9 @@ class Field:
     @property
     def trunks(self) -> tuple[np.ndarray, np.ndarray]:
         """(k, basis, powers), the ``trunk`` and any for ``CELL`` and ``HELD``, and (n,), each state's."""
-        trunks = np.zeros((1 + max(self.rules, default=0), *self.trunk.shape))
-        trunks[0] = self.trunk
+        trunk = self.trunk
+        trunks = np.zeros((1 + max(self.rules, default=0), *trunk.shape))
+        trunks[0] = trunk
         if self.rules:
             trunks[CELL, :2, :2] = [[2, -1], [-1, 1]]
             trunks[HELD] = trunks[CELL] / TINY
