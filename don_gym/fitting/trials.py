@@ -4,10 +4,12 @@ import numpy as np
 
 from don_gym.data.record import Record
 from don_gym.fitting.selection.search import Search
-from don_gym.fitting.selection.validation import states_at
+from don_gym.fitting.selection.validation import foreseeable, states_at
 from don_gym.fitting.training.estimate import Estimate
 
 MADE_UP_ROWS = 6000
+NUDGE = 0.05
+"""The share of other inputs in an unstable system's runs, which only its own keep near the log."""
 
 
 def trial_runs(search: Search) -> Record:
@@ -25,6 +27,8 @@ def made_up(search: Search, paces: float, rows: int) -> Record:
     """
     r, rng, history = search.record, search.rng, search.history
     length, u = int(np.clip(paces / r.step, 20, MADE_UP_ROWS // 12)), r.inputs
+    unstable = (reach := foreseeable(r)) < length / 2
+    length = int(reach) if unstable else length
     fit = np.flatnonzero(np.arange(len(r)) + history <= r.runs[r.run_of, 1])
     firsts = rng.choice(fit, max(6, rows // (history + length)))
     firsts[::3] = r.runs[r.run_of[firsts[::3]], 0]
@@ -35,6 +39,9 @@ def made_up(search: Search, paces: float, rows: int) -> Record:
     own, other = u[ahead % len(u)] - u.mean(axis=0)
     blend = (np.cos(turn) * own + np.sin(turn) * other) * rng.choice([1, 1, 2], (len(firsts), 1, 1))
     blend = np.clip(u.mean(axis=0) + blend, u.min(axis=0), u.max(axis=0))
+    if unstable:
+        own = u[(past[:, -1:] + 1 + np.arange(length)) % len(u)]
+        blend = own + NUDGE * (blend - own)
     outputs = np.pad(r.filled[past], ((0, 0), (0, length), (0, 0)), constant_values=np.nan)
     dt = np.c_[r.dt[past[:, :-1]], np.full((len(past), length), r.step), np.zeros(len(past))]
     return Record(np.vstack(list(outputs)), np.vstack(list(np.hstack([u[past], blend]))), dt.ravel())

@@ -10,6 +10,9 @@ from don_gym.data.record import Record, inner_rows
 MOST_ROWS = 6000
 LUCK = 40
 """The χ² that an idle input may save, since a log's errors are not independent."""
+MOST_POLES = 150
+UNCONTROLLABLE = 0.7
+"""A growth per row that no controller could have kept in check, so inputs that repeat outputs made it up."""
 PLAIN = 0.2
 """The share of a prediction's variance that an input explains if its effect is plain to see."""
 
@@ -30,10 +33,10 @@ def _rows(record: Record, back: int) -> np.ndarray:
     return rows[:: 1 + len(rows) // MOST_ROWS]
 
 
-def least_squares(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def least_squares(design: np.ndarray, targets: np.ndarray, ridge: float = 1e-9) -> np.ndarray:
     gram = design.T @ design
     return np.linalg.solve(
-        gram + (1e-9 * np.trace(gram) / len(gram) + 1e-30) * np.eye(len(gram)), design.T @ targets
+        gram + (ridge * np.trace(gram) / len(gram) + 1e-30) * np.eye(len(gram)), design.T @ targets
     )
 
 
@@ -44,7 +47,17 @@ def poles(record: Record, lags: int) -> np.ndarray:
     if len(rows) < 3 * (n + lags * u.shape[1]):
         return np.ones(1)
     design = np.c_[y[past].reshape(len(rows), -1), u[past].reshape(len(rows), -1), np.ones(len(rows))]
-    return np.linalg.eigvals(np.vstack([least_squares(design, y[rows + 1])[:n].T, np.eye(n)])[:n])
+    return np.linalg.eigvals(np.vstack([least_squares(design, y[rows + 1], 1e-5)[:n].T, np.eye(n)])[:n])
+
+
+def growth(record: Record) -> float:
+    """The logarithm of the factor by which an error grows in a row, which is positive for an unstable system.
+
+    Noise hides it from few lags, and many lags make up modes, so it is the median of three models.
+    """
+    orders = [lags for lags in (3, 6, 12) if lags == 3 or lags * record.outputs.shape[1] <= MOST_POLES]
+    rate = float(np.median([np.log(np.abs(poles(record, lags)).max() + 1e-9) for lags in orders]))
+    return rate if rate < UNCONTROLLABLE else 0.0
 
 
 def _reach(record: Record, rows: int) -> int:

@@ -7,13 +7,15 @@ import numpy as np
 from don_gym.data.record import Record, ages_of, cut, evenly, rows_of
 from don_gym.deeponet.estimator import on_track
 from don_gym.deeponet.open_loop import sliding
-from don_gym.fitting.selection.regression import poles
+from don_gym.fitting.selection.regression import growth
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.filtering import LOST, Noise, filtered
 
 FOLDS = 5
 HORIZON = 8
 """Of the free runs that a log's model is scored on, in units of the log's pace."""
+MOST_GROWTH = 3.0
+"""The logarithm of the factor by which an unstable system may magnify an error in such a run."""
 ALIKE = 0.2
 """The distance, in spreads, within which two runs are one experiment."""
 LONG_RUN, LONG_ROWS = 80, 6000
@@ -100,12 +102,21 @@ def are_repeats(record: Record, folds: list[Fold]) -> bool:
     return bool(np.mean(found) > 0.5)
 
 
+def foreseeable(record: Record) -> float:
+    """The rows for which a model can follow a log without its readings, which are few if it is unstable.
+
+    Over more, the right model would lose to one that has learned the controller's inverse.
+    """
+    return max(MOST_GROWTH / max(growth(record), 1e-9), 8)
+
+
 def windows_in(record: Record, spans: np.ndarray, history: int) -> np.ndarray:
     """Windows (k, 2) to score in the ``spans``: a few paces long, and each with its history before it."""
     r, spans = record, _after_history(record, spans, history)
     durations = r.clock[spans[:, 1] - 1] - r.clock[spans[:, 0]]
     typical = np.median(np.repeat(durations, np.diff(spans).ravel()))
-    windows = sliding(r, spans, min(max(HORIZON, 40 * r.step), max(0.6 * typical, min(typical, 3 * r.step))))
+    length = min(max(HORIZON, 40 * r.step), max(0.6 * typical, min(typical, 3 * r.step)))
+    windows = sliding(r, spans, min(length, r.step * foreseeable(r)))
     windows = windows if len(windows) else spans
     return windows[:: -(-len(windows) // MOST_WINDOWS)]
 
@@ -119,7 +130,7 @@ def long_runs(record: Record, folds: list[Fold], history: int) -> np.ndarray:
     spans, usual = _after_history(record, record.runs, history), np.median(np.diff(folds[0].windows))
     length = LONG_RUN * max(1 / record.step, 5)
     windows = cut(spans, np.maximum(np.round(np.diff(spans).ravel() / length), 1).astype(int))
-    if np.diff(windows).max() < 2 * usual or np.abs(poles(record, 3)).max() > np.exp(0.5 / usual):
+    if np.diff(windows).max() < 2 * usual or growth(record) > 0.5 / usual:
         return windows[:0]
     return windows[:: -(-len(record) // LONG_ROWS)]
 
