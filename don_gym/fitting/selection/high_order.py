@@ -10,7 +10,7 @@ from don_gym.data.record import evenly
 from don_gym.fitting.preparation import MOST_STATES
 from don_gym.fitting.selection.hidden_states import with_states
 from don_gym.fitting.selection.linear import regressed
-from don_gym.fitting.selection.search import MARGIN, Candidate, Search, better
+from don_gym.fitting.selection.search import MARGIN, STATE_COST, Candidate, Search, better, simplest
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.selection.validation import FOLDS
 from don_gym.fitting.training.estimate import Estimate
@@ -53,6 +53,11 @@ def high_order(search: Search) -> Candidate | None:
         # Each of many equal modes adds little, until the last ones.
         elif (failures := failures + 1) > (hidden < AMPLE) and better(best, ample, 3 * MARGIN) is best:
             break
+
+    for hidden in range(best.hidden - 1, max([0, *(k for k in HIDDEN if k < best.hidden)]), -1):
+        if best.hidden > AMPLE or simplest([best, found := judged(chosen, hidden)], STATE_COST / 4) is best:
+            break
+        best = found
 
     def on_all_rows(count: int) -> list[Estimate]:
         whole, hidden = subspace(record, record.runs, lags, chosen), best.hidden

@@ -138,7 +138,7 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
 
     for columns, rate in ((outputs, 0.3), (inputs, 4.0))[: 1 + (len(inputs) > 1)]:
         affordable = found[-1].hidden + len(columns) <= min(MOST_AT_ONCE, len(search.record) // 100)
-        if not (affordable and search.may_go_on(0.3)):
+        if not (affordable and (len(found) == 1 or search.may_go_on(0.3))):
             break
         begun = search.trained(found[-1], partial(lagged, columns, rate), 13)
         found.append(search.trained(begun, partial(search.at_horizon, horizon=0), 12))

@@ -51,8 +51,10 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
     if linear.score < start.score - 2 * NEAR:
         ladders, start = [[linear]], linear
-    elif linear is high and linear.hidden <= most_hidden:
+    elif linear is high and linear.hidden <= max(most_hidden, 2 * search.moving.sum() + 2):
         ladders = [*ladders, [in_form_of(search, linear.estimates, start)]]
+        if search.moving.sum() > 2:
+            start = simplest([start, *ladders[-1]])
     taught = None
     if student := mechanism(search, linear):
         taught = better(student, corrected(search, student), 2 * MARGIN)
@@ -87,7 +89,7 @@ def _margin(search: Search, linear: Candidate, network: Candidate, members: int)
     # A consensus is not the luckiest of many tries.
     if network.voters and network.error > ROUGH:
         return 0.0
-    further = max(0, network.hidden - linear.hidden)
+    further = max(0, network.states - linear.states)
     return search.margin / 2 + further * (MARGIN / 2 if network.voters else STATE_COST)
 
 

@@ -74,6 +74,11 @@ class Candidate:
         return self.estimates[0].field
 
     @property
+    def states(self) -> float:
+        """Its hidden states, as they count against it. Each may serve one output, and a score is their mean."""
+        return self.hidden * min(1.0, 2 / self.errors.shape[-1])
+
+    @property
     def form(self) -> tuple[object, ...]:
         """Its kind, and then all else that a verdict says of its structure."""
         field = self.field
@@ -92,7 +97,7 @@ def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candi
 
 def simplest(candidates: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
     """The best, when each state must save the ``margin``."""
-    return min(candidates, key=lambda c: c.score + margin * c.hidden)
+    return min(candidates, key=lambda c: c.score + margin * c.states)
 
 
 @dataclass(frozen=True, eq=False)
