@@ -60,7 +60,7 @@ def behind_lag(field: Field, which: int, rate: float) -> Field:
 
 
 def with_pushes(field: Field, sizes: np.ndarray, rate: float) -> Field:
-    """With a hidden state that pushes each output for which ``sizes`` (p,) has a size, and fades slowly."""
+    """With a hidden state that pushes each state for which ``sizes`` (n,) has a size, and fades slowly."""
     pushed, n = np.flatnonzero(sizes), len(field.scale)
     field = with_lags(field, np.zeros((len(pushed), len(field.shown))), rate)
     out = field.out.copy()

@@ -154,6 +154,8 @@ def without_creep(search: Search, best: Candidate) -> Candidate:
     field, record, p = best.field, search.record, len(search.moving)
     if field.kind != "linear" or field.stages == 1 or not p < len(field.shape.plain) == len(field.scale):
         return best
+    if not field.wired[:, -1].all():
+        return best
     longest = np.max(record.clock[record.runs[:, 1] - 1] - record.clock[record.runs[:, 0]])
     rates = [slowest_mode(each.field)[0] for each in best.estimates]
     if np.median(rates) * longest > 1 or np.isinf(rates).any():

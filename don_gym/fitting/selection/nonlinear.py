@@ -26,6 +26,7 @@ from don_gym.fitting.selection.search import (
     better,
     simplest,
 )
+from don_gym.fitting.selection.speeds import with_speeds
 from don_gym.fitting.selection.structure import simplified
 
 
@@ -43,7 +44,8 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     linear = start
     if search.single or search.width or search.depth or search.iterations == 0 or linear.error < EXACT:
         return _from_linear(search, ladders, linear, members)
-    if most_hidden and (lags := lag_for_each(search, ladder[0])) and simplest([start, *lags]) is not start:
+    lags = lag_for_each(search, ladder[0]) if most_hidden else []
+    if simplest([start, *lags]) is not start:
         ladders, start = [ladder, lags], simplest(lags)
     high = high_order(search) if most_hidden else None
     # A linear model pays far less for a state than a network does.
@@ -55,17 +57,14 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
         ladders = [*ladders, [in_form_of(search, linear.estimates, start)]]
         if search.moving.sum() > 2:
             start = simplest([start, *ladders[-1]])
-    taught = None
-    if student := mechanism(search, linear):
-        taught = better(student, corrected(search, student), 2 * MARGIN)
-        # If training on the log adds nothing to the equations, neither would a search.
-        if taught is student and taught.score < linear.score - NEAR:
-            return Choice(taught, taught, linear)
-        taught = polished(search, taught)
-        if members > 1 and taught is not student:
-            taught = replace(taught, on_all_rows=partial(corrected_members, search, student))
+    taught, settled = _taught(search, linear, members)
+    if taught and settled:
+        return Choice(taught, taught, linear)
     if start.on_all_rows and room_in(search, start.field) < 4:
         return Choice(start, start, start)
+    if tied := with_speeds(search, start, lags[:1]):
+        linear = tied if linear is start else linear
+        ladders, start = [*ladders, [tied]], tied
     best, pool, plain = _from_linear(search, ladders, start, members)
     if linear is not start and better(linear, pool, _margin(search, linear, pool, members)) is linear:
         best = pool = linear if linear is high else _finished(search, search.at_best_horizon(linear))
@@ -73,6 +72,20 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     if taught is not None and better(taught, pool, NEAR / 2) is taught:
         best = pool = taught
     return Choice(best, pool, linear if linear is not start else plain)
+
+
+def _taught(search: Search, linear: Candidate, members: int) -> tuple[Candidate | None, bool]:
+    """A network that Lagrange's equations taught, if they fit, and whether that settles the choice."""
+    if not (student := mechanism(search, linear)):
+        return None, False
+    taught = better(student, corrected(search, student), 2 * MARGIN)
+    # If training on the log adds nothing to the equations, neither would a search.
+    if taught is student and taught.score < linear.score - NEAR:
+        return taught, True
+    taught = polished(search, taught)
+    if members > 1 and taught is not student:
+        taught = replace(taught, on_all_rows=partial(corrected_members, search, student))
+    return taught, False
 
 
 def _finished(search: Search, best: Candidate) -> Candidate:
@@ -111,9 +124,8 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
     if linear.score < network.score + NEAR:
         linear = search.at_best_horizon(linear)
     if sparse:
-        network = better(
-            network, dense_network(search, linear, ladders, False, network.score), search.margin / 2
-        )
+        rival = min(network.score, polynomial.score + NEAR)
+        network = better(network, dense_network(search, linear, ladders, False, rival), search.margin / 2)
     network = with_drift(search, with_inputs_revised(search, network))
     network, pool = consensus(search, network) if members == 1 else (network, network)
     best = better(linear, pool, _margin(search, linear, pool, members))

@@ -20,6 +20,7 @@ from don_gym.fitting.selection.search import (
     better,
     simplest,
 )
+from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.training.estimate import Estimate
 
 FADING = 0.01
@@ -60,7 +61,10 @@ def with_drift(search: Search, best: Candidate) -> Candidate:
     It is too slight to show in a linear model, which the number of hidden states starts from.
     """
     field, sizes = best.field, np.clip(best.errors[:, 1].mean(axis=0), 0.01, 0.3)
-    sizes *= field.wired[: len(sizes), -1]
+    p, sizes = len(sizes), np.pad(sizes, (0, best.hidden))
+    for output, rate in rate_pairs(field):
+        sizes[rate] = sizes[output if rate >= p else rate]
+    sizes *= field.wired[:, -1]
     count = np.count_nonzero(sizes)
     allowed = 0 < count <= min(3, search.history - 1 - best.hidden) and field.terms == 1
     if not (allowed and best.error > 0.003):

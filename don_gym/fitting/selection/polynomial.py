@@ -95,7 +95,7 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
         if search.first_order(last.field):  # which cannot train a polynomial
             break
         best = min(best, before, last, key=lambda each: each.score)
-        enough = PROMISING if _is_short(last) else NEAR
+        enough = PROMISING if _is_short(last) else NEAR / (1 + (last.error < linear.error / 3))
         if search.lead(before, last) < enough or not search.may_go_on(0.2 if best is not linear else 0.1):
             break
     if _is_short(best) and best.error < linear.error / 2:

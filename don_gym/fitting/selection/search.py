@@ -75,7 +75,7 @@ class Candidate:
 
     @property
     def states(self) -> float:
-        """Its hidden states, as they count against it. Each may serve one output, and a score is their mean."""
+        """Its hidden states as they count against it. Each may serve one output, and scores are means."""
         return self.hidden * min(1.0, 2 / self.errors.shape[-1])
 
     @property
