@@ -63,7 +63,7 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     if start.on_all_rows and room_in(search, start.field) < 4:
         return Choice(start, start, start)
     if tied := with_speeds(search, start, lags[:1]):
-        linear = tied if linear is start else linear
+        linear = better(linear, tied, -MARGIN / 4) if linear is start else linear
         ladders, start = [*ladders, [tied]], tied
     best, pool, plain = _from_linear(search, ladders, start, members)
     if linear is not start and better(linear, pool, _margin(search, linear, pool, members)) is linear:

@@ -8,6 +8,7 @@ import numpy as np
 from don_gym.data.record import Record, inner_rows
 
 MOST_ROWS = 6000
+RIDGE = 1e-9
 LUCK = 40
 """The χ² that an idle input may save, since a log's errors are not independent."""
 MOST_POLES = 150
@@ -33,21 +34,21 @@ def _rows(record: Record, back: int) -> np.ndarray:
     return rows[:: 1 + len(rows) // MOST_ROWS]
 
 
-def least_squares(design: np.ndarray, targets: np.ndarray, ridge: float = 1e-9) -> np.ndarray:
+def least_squares(design: np.ndarray, targets: np.ndarray, ridge: float = RIDGE) -> np.ndarray:
     gram = design.T @ design
     return np.linalg.solve(
         gram + (ridge * np.trace(gram) / len(gram) + 1e-30) * np.eye(len(gram)), design.T @ targets
     )
 
 
-def poles(record: Record, lags: int) -> np.ndarray:
+def poles(record: Record, lags: int, ridge: float = RIDGE) -> np.ndarray:
     """Of the least-squares ARX model: the factor by which each of its modes changes in a row."""
     rows, y, u = _rows(record, lags - 1), record.filled, record.inputs
     past, n = rows[:, None] - np.arange(lags), lags * y.shape[1]
     if len(rows) < 3 * (n + lags * u.shape[1]):
         return np.ones(1)
     design = np.c_[y[past].reshape(len(rows), -1), u[past].reshape(len(rows), -1), np.ones(len(rows))]
-    return np.linalg.eigvals(np.vstack([least_squares(design, y[rows + 1], 1e-5)[:n].T, np.eye(n)])[:n])
+    return np.linalg.eigvals(np.vstack([least_squares(design, y[rows + 1], ridge)[:n].T, np.eye(n)])[:n])
 
 
 def growth(record: Record) -> float:
@@ -56,7 +57,7 @@ def growth(record: Record) -> float:
     Noise hides it from few lags, and many lags make up modes, so it is the median of three models.
     """
     orders = [lags for lags in (3, 6, 12) if lags == 3 or lags * record.outputs.shape[1] <= MOST_POLES]
-    rate = float(np.median([np.log(np.abs(poles(record, lags)).max() + 1e-9) for lags in orders]))
+    rate = float(np.median([np.log(np.abs(poles(record, lags, 1e-5)).max() + 1e-9) for lags in orders]))
     return rate if rate < UNCONTROLLABLE else 0.0
 
 
