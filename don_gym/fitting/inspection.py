@@ -168,3 +168,10 @@ class Units:
             (record.inputs - self.center[p:]) / self.spread[p:],
         )
         return Record(outputs, inputs * self.moving[p:], record.dt / self.pace)
+
+
+def two_levelled(inputs: np.ndarray) -> tuple[int, ...]:
+    """The ``inputs`` (T, m) that are nearly always at one end of their range or the other."""
+    low, high = np.quantile(inputs, [0.01, 0.99], axis=0)
+    between = np.abs(inputs - (low + high) / 2) < 0.4 * (high - low)
+    return tuple(np.flatnonzero((high > low) & (between.mean(axis=0) < 0.005)).tolist())

@@ -13,6 +13,7 @@ from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.continuation import continuable, continued
 from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.handover import finished, surrogate_of
+from don_gym.fitting.inspection import two_levelled
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
@@ -178,12 +179,14 @@ def _search(
     count = min(count, 1 + (s.iterations or 99) // 10, 1 if prepared.single and s.width else FOLDS)
     folds = step_folds(record.runs, count, rng) if prepared.single else log_folds(record, count, history)
     given = s.width, s.depth, s.iterations
+    # An ensemble's members should be free to disagree between an input's levels.
+    free = prepared.single or s.members > 1 or s.width or s.depth
     return Search(
         prepared.record,
         counted,
         np.zeros(record.inputs.shape[1]),
         folds,
-        prepared.still,
+        prepared.still if free else replace(prepared.still, switches=two_levelled(prepared.whole.inputs)),
         prepared.single,
         history,
         -prepared.units.center / prepared.units.spread,

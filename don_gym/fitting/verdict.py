@@ -154,6 +154,11 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
     if not prepared.single and (idle := prepared.still.heard & ~field.heard).any():
         left_out = ", ".join(np.array(prepared.data.input_names)[idle])
         found.append(f"The model predicts better without {left_out}, of which the log shows no effect.")
+    if (switches := field.switched[-1 - given.inputs : -1] & field.heard).any():
+        found.append(
+            f"{', '.join(np.array(prepared.data.input_names)[switches])} took only two values, so the model "
+            "takes others to act in proportion. They may not, as behind a rate limit."
+        )
     if field.shape.mirror and not given.mirror:
         found.append("The motion is mirror-symmetric: negating the state and the input negates it.")
     if reflection := best.estimates[0].reflection:

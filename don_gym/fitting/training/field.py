@@ -56,6 +56,8 @@ class Field:
         reach: if not 0, the gates level off at this size. Only the first-order optimiser can train that.
         sparse: whether the layer's weights that are zero stay so, which lets a large system have many units.
         kinked: the share of new units that are to be ``kinks``, in one layer that is not ``gated``.
+        switches: the inputs that took only two values. Nothing shows how the rates bend between those, so
+            only gates read them, and the field is affine in each, as most laws are in a force or a flow.
         rules: for each of the last states, which of the ``trunks`` steps it. The others take the first.
     """
 
@@ -74,6 +76,7 @@ class Field:
     reach: float = 0.0
     sparse: bool = False
     kinked: float = 0.0
+    switches: tuple[int, ...] = ()
     rules: tuple[int, ...] = ()
 
     @property
@@ -98,6 +101,12 @@ class Field:
     def heard(self) -> np.ndarray:
         """(m,), which of the inputs are read."""
         return self.read[len(self.shown) - 1 - self.shape.inputs : -1]
+
+    @property
+    def switched(self) -> np.ndarray:
+        """(f,), which features are ``switches``. A wide network reads them like any other."""
+        places = np.arange(-self.shape.features, 1) + self.shape.inputs
+        return np.isin(places, () if self.reach else self.switches)
 
     @property
     def kind(self) -> str:
@@ -133,7 +142,8 @@ class Field:
         wired = self.wired.repeat(self.terms, axis=0)
         out[:, :f], out[:, f:] = wired[:, :f], wired[:, f:]
         out[:, :f] &= self.signs[-1] < 0 if self.shape.mirror else True
-        gate[:], first[:] = self.shown[:, None] & self.gated, self.shown[:, None]
+        gate[:] = self.shown[:, None] & self.gated
+        first[:] = (self.shown & ~self.switched)[:, None]
         deeper[:] = self.shown.any()
         if self.sparse:
             out[:, f:] &= self.out[:, f:] != 0
@@ -257,6 +267,7 @@ class Field:
         kept = self.width if self.kind == "network" and depth == 1 else 0
         gate, first = rng.standard_normal((2, f, width)) * shown[:, None] / np.sqrt(shown.sum())
         gate *= 0.3 * self.gated
+        first[self.switched] = 0.0
         gate[-1], first[-1] = 1.0, 0.7 * rng.standard_normal(width)
         gate = np.where(np.diff(np.ceil(self.kinked * np.arange(width + 1))) > 0, first, gate)
         if self.sparse:

@@ -28,7 +28,9 @@ SIGNIFICANT = 8.0
 def monomials(field: Field, degree: int) -> list[Monomial]:
     """Of the features that it reads, from the second degree up to this one."""
     read = np.flatnonzero(field.read[:-1]).tolist()
-    return [each for k in range(2, degree + 1) for each in combinations_with_replacement(read, k)]
+    terms = (each for k in range(2, degree + 1) for each in combinations_with_replacement(read, k))
+    switches = np.flatnonzero(field.switched).tolist()
+    return [each for each in terms if all(each.count(i) < 2 for i in switches)]
 
 
 def terms_of(field: Field) -> Terms:

@@ -63,7 +63,8 @@ def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Gener
     count = min(40 * len(used), SPARSE * (1 + field.sparse))
     choice = replace(field, shown=field.shown & False).widened(count + DENSE * (not field.sparse), 1, rng)
     (gate, first), k = (choice.gate[:, :count], choice.first[:, :count]), np.arange(count)
-    own, other, paired = used[k % len(used)], rng.choice(used, count), rng.random(count) < 0.35
+    bent = used[~field.switched[used]] if not field.switched[used].all() else used
+    own, other, paired = bent[k % len(bent)], rng.choice(used, count), rng.random(count) < 0.35
     slopes = np.exp(rng.uniform(np.log(GENTLE), np.log(STEEP), count))
     gate[:-1], gate[-1], first[:] = 0.0, 1.0, 0.0
     first[own, k] = slopes
@@ -72,6 +73,7 @@ def _dictionary(field: Field, x: np.ndarray, u: np.ndarray, rng: np.random.Gener
     else:
         first[other, k] += paired * slopes * rng.choice([-1, 1], count)
         first[:, paired] /= 2
+    first[field.switched] = 0.0
     centers = field.shape.encode(x, u)[rng.integers(len(x), size=count)].T * (rng.random(count) < 0.85)
     first[-1] = -np.sum(first[:-1] * centers, axis=0)
     np.copyto(gate, first, where=rng.random(count) < field.kinked)
