@@ -50,7 +50,8 @@ def fit(
         width, depth: of the branch net's hidden layers, if the size is not to follow from the data.
         iterations: the most Levenberg-Marquardt iterations in each stage. 0 leaves Adam alone.
         start: a model of the first steps of ``data``, to train on from, which is far quicker. It is chosen
-            anew if it is small and the steps have doubled, if other sizes are asked for, or for a log.
+            anew if it is small or from few steps and the steps have doubled, if other sizes are asked for,
+            or for a log.
         progress: whether to show a bar and then the verdict, on standard error; "bar" shows the bar alone.
     """
     if not isinstance(data, Transitions):

@@ -7,14 +7,14 @@ import numpy as np
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import fields_of
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.search import FEW_STEPS, Candidate, Search
 from don_gym.fitting.selection.validation import Fold
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
 
 
 def continuable(start: Surrogate, prepared: Prepared, search: Search, members: int) -> list[Field]:
-    """The members of ``start``, if they can go on. Small ones are chosen anew on twice the data."""
+    """The members of ``start``, unless twice the data choose anew: small ones, or those that few chose."""
     a, still, steps = start.architecture, prepared.still, len(prepared.record.runs)
     shape = prepared.shape
     asked = members, search.width or a.width, search.depth or a.depth
@@ -26,9 +26,11 @@ def continuable(start: Surrogate, prepared: Prepared, search: Search, members: i
         return []
     stops = still.limits
     fields = fields_of(start, still.shape, prepared.units, stops)
-    if fields and not is_wide(fields[0]):
-        if steps >= 2 * start.recipe["searched"]:
-            return []
+    small, searched = fields and not is_wide(fields[0]), start.recipe["searched"]
+    given = search.width or search.depth or search.iterations == 0
+    if steps >= 2 * searched and (small or (searched < FEW_STEPS and not given)):
+        return []
+    if small:
         if a.mirror < shape.mirror or a.mirror > prepared.units.symmetric:
             return []
         shape = replace(still.shape, ignore=a.ignore, mirror=a.mirror)

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from don_gym import Transitions, fit
+from don_gym import Transitions, collect, fit
 from don_gym.fitting.training.soap import descend
 
 
@@ -45,3 +46,25 @@ def test_a_wide_network_finds_which_few_of_many_signals_each_rate_bends_with():
     model, test = fit(steps(300, 0), width=64, depth=2, progress=False), steps(500, 1)
     error = np.std(model.step(test.state, test.action, 0.1) - test.next_state)
     assert error < 0.25 * np.std(test.next_state - test.state)  # with weight decay alone, 0.78
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "count"), [("Swimmer-v5", 300), ("Hopper-v5", 250)])
+def test_a_few_steps_along_episodes_beat_least_squares_on_other_episodes(name, count):
+    pytest.importorskip("mujoco")
+    data, test = collect(name, count, seed=54), collect(name, 2000, seed=999)
+    known, fresh = (np.c_[each.state, each.action, np.ones(len(each.state))] for each in (data, test))
+    linear = fresh @ np.linalg.lstsq(known, data.next_state)[0]
+    own = fit(data, progress=False).step(test.state, test.action, test.dt)
+    spread = np.std(test.next_state - test.state, axis=0)
+    assert np.linalg.norm((own - test.next_state) / spread) < np.linalg.norm(
+        (linear - test.next_state) / spread
+    )
+
+
+def test_a_wide_network_that_few_steps_chose_is_chosen_anew_on_twice_as_many():
+    x = np.random.default_rng(0).uniform(-1, 1, (200, 3))
+    few, more = (Transitions(z[:, :2], z[:, 2:], 0.1, z[:, :2] + 0.1 * z[:, 1:] ** 2) for z in (x[:100], x))
+    first = fit(few, width=64, depth=2, iterations=5, progress=False)
+    assert fit(more, start=first, progress=False).recipe["searched"] == 200
+    assert fit(more, start=first, width=64, depth=2, progress=False).recipe["searched"] == 100

@@ -11,6 +11,7 @@ from don_gym.fitting.selection.reflection import reflected
 from don_gym.fitting.selection.search import (
     EXACT,
     ITERATIONS,
+    MANY_STEPS,
     NEAR,
     Candidate,
     Change,
@@ -156,14 +157,17 @@ def wide_from(
     depth = depth or layers
     if search.single and (linear.field.longest < search.record.dt.max() or search.record.step > 0.2):
         linear = linear_model(replace(search, iterations=0))
-    best = search.trained(
-        linear, lambda e: _widened(search, width, depth, e.changed(replace(e.field, reach=REACH))), 80
-    )
+
+    def changed(estimate: Estimate) -> Estimate:
+        estimate = replace(estimate, shrinkage=3.0) if search.narrow else estimate
+        return _widened(search, width, depth, estimate.changed(replace(estimate.field, reach=REACH)))
+
+    best = search.trained(linear, changed, 80)
     if best.score > rival + 2 * NEAR:
         return best
     before = best
     for iterations in (200, 600, 1800):
-        eager = search.rows >= 800 if search.single else best.score < before.score - NEAR / 3
+        eager = search.rows >= MANY_STEPS if search.single else best.score < before.score - NEAR / 3
         if iterations > max(search.rows / 25, 600 if eager else 200):
             break
         if iterations == 200:

@@ -16,7 +16,7 @@ from don_gym.fitting.selection.growth import (
     wide_from,
 )
 from don_gym.fitting.selection.orders import best_order
-from don_gym.fitting.selection.search import MARGIN, NEAR, PROMISING, Candidate, Search, better
+from don_gym.fitting.selection.search import MANY_STEPS, MARGIN, NEAR, PROMISING, Candidate, Search, better
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS
 
@@ -28,6 +28,11 @@ OTHER_STYLES = (
     Style(4.0, kinked=0.5, trust=1.0),
 )
 """No style suits most systems, and the best is often several times better than the plain one."""
+MANY_STATES = 8
+UNEXPLAINED = 0.03
+"""The error of single steps above which a small network has not found their law."""
+SAFER = 1.0
+"""By how much held-out steps that lie among the fitted ones may flatter its score."""
 
 
 def dense_network(
@@ -59,7 +64,7 @@ def dense_network(
     if not search.single:
         return _in_best_style(search, start, best, sparse, rival)
     # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
-    if search.rows >= 800 and best.error > 0.03:
+    if search.rows >= MANY_STEPS and best.error > UNEXPLAINED:
         # Errors that are Gaussian, and that more units do not touch, are noise.
         gaussian = np.mean(best.errors[:, 0]) < 1.35 * np.mean(best.errors[:, 2])
         if gaussian and room_in(search, best.field) >= 2 * width and search.may_go_on(0.35):
@@ -75,11 +80,26 @@ def dense_network(
     return _or_wide(search, start, grown(search, best), rival)
 
 
+def safer_network(search: Search, linear: Candidate, best: Candidate) -> Candidate:
+    """On a ``narrow`` search, a wide network in place of a small one that is not far better.
+
+    A small one that has not found the law only follows the runs, and errs many times as much beside them.
+    """
+    chosen = search.width or search.depth or search.first_order(best.field)
+    if chosen or not search.narrow or best.error <= UNEXPLAINED:
+        return best
+    # Of a few states, what a small network explains none of is noise.
+    if len(linear.field.scale) < MANY_STATES and better(linear, best) is linear:
+        return best
+    wide = wide_from(search, linear)
+    return wide if wide.score < min(best.score + SAFER, linear.score - search.margin) else best
+
+
 def suits_sparse(search: Search, linear: Candidate) -> bool:
     """Few states need no such thrift, and many single steps that are far from linear need a deep network."""
-    field, deep = linear.field, search.single and search.rows >= 800 and linear.error > 0.2
+    field, deep = linear.field, search.single and search.rows >= MANY_STEPS and linear.error > 0.2
     affordable = field.free.sum() < 0.7 * MOST_WEIGHTS and search.iterations != 0
-    return len(field.scale) >= 8 and affordable and not (deep or search.width or search.depth)
+    return len(field.scale) >= MANY_STATES and affordable and not (deep or search.width or search.depth)
 
 
 def sparse_network(search: Search, linear: Candidate) -> Candidate:

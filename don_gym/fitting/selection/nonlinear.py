@@ -12,7 +12,7 @@ from don_gym.fitting.selection.high_order import high_order, in_form_of
 from don_gym.fitting.selection.idle_inputs import with_inputs_revised
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, corrected_members, mechanism
-from don_gym.fitting.selection.networks import dense_network, sparse_network, suits_sparse
+from don_gym.fitting.selection.networks import dense_network, safer_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.orders import with_drift
 from don_gym.fitting.selection.polynomial import best_polynomial, is_better, is_evident
 from don_gym.fitting.selection.search import (
@@ -126,7 +126,7 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
     if sparse:
         rival = min(network.score, polynomial.score + NEAR)
         network = better(network, dense_network(search, linear, ladders, False, rival), search.margin / 2)
-    network = with_drift(search, with_inputs_revised(search, network))
+    network = with_drift(search, with_inputs_revised(search, safer_network(search, linear, network)))
     network, pool = consensus(search, network) if members == 1 else (network, network)
     best = better(linear, pool, _margin(search, linear, pool, members))
     # An ensemble of polynomials would agree where it is ignorant.

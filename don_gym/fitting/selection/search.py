@@ -18,6 +18,7 @@ from don_gym.fitting.selection.validation import (
     score_of,
     states_at,
 )
+from don_gym.fitting.training.chains import followed
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.filtering import LOST, Noise, tracked
@@ -39,6 +40,8 @@ SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 LONG_SHARE, MOST_DRIFT = 0.4, 0.7
 """The long runs' share of a log's score, and the most they add: a precise model may be right to drift."""
+MANY_STEPS, FEW_STEPS = 800, 890
+"""The single steps from which a wide network learns more than a small one: in a fold, and so in all."""
 ITERATIONS = 60
 PROMISING = 0.1
 """The ``lead`` of a young network below which more training, or more weights, only fit disturbances."""
@@ -172,6 +175,13 @@ class Search:
     def rows(self) -> int:
         """How many steps one fold learns from."""
         return int(np.sum(np.diff(self.folds[0].train) - 1))
+
+    @cached_property
+    def narrow(self) -> bool:
+        """Whether it has few single steps, along runs, which cover little of the range."""
+        origins = self.record.runs[:, 0]
+        few = self.single and len(origins) < FEW_STEPS
+        return few and len(followed(self.record, origins)) > len(origins) / 2
 
     @cached_property
     def longest(self) -> float:

@@ -7,14 +7,19 @@ from don_gym.data.record import Record
 STEPS = 8
 
 
+def followed(record: Record, origins: np.ndarray) -> np.ndarray:
+    """Those of the single steps at the ``origins`` from whose end the next one starts."""
+    y, linked = record.filled, origins[np.isin(origins + 2, origins)]
+    return linked[(y[linked + 1] == y[linked + 2]).all(axis=1)]
+
+
 def chains(record: Record, origins: np.ndarray) -> np.ndarray:
     """(k, T), the rows of the single steps that follow on from each of the ``origins`` (k,).
 
     A chain that ends early repeats the last row of its last step. T is 1 unless errors add up, since free
     runs cost accuracy on the single step.
     """
-    y, linked = record.filled, origins[np.isin(origins + 2, origins)]
-    linked = linked[(y[linked + 1] == y[linked + 2]).all(axis=1)]
+    linked = followed(record, origins)
     following, chain = np.minimum(np.arange(len(record)) + 1, record.runs[record.run_of, 1] - 1), [origins]
     following[linked] = linked + 2
     if len(linked) > 0.75 * len(origins) and _errors_add_up(record, linked):
