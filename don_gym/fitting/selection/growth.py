@@ -159,7 +159,8 @@ def wide_from(
         linear = linear_model(replace(search, iterations=0))
 
     def changed(estimate: Estimate) -> Estimate:
-        estimate = replace(estimate, shrinkage=3.0) if search.narrow else estimate
+        if search.narrow and not (search.width or search.depth):
+            estimate = replace(estimate, shrinkage=3.0)
         return _widened(search, width, depth, estimate.changed(replace(estimate.field, reach=REACH)))
 
     best = search.trained(linear, changed, 80)
