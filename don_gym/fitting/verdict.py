@@ -14,6 +14,7 @@ from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.linear import linear_model, one_more_state
+from don_gym.fitting.selection.networks import UNEXPLAINED
 from don_gym.fitting.selection.regression import dead_times
 from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
@@ -49,6 +50,11 @@ def judge(
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
         held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()
+        if search.narrow and best.error > UNEXPLAINED and best.field.kind != "linear":
+            warnings.append(
+                f"The {len(search.record.runs)} steps cover little, and those held out lie among the rest. "
+                "On other episodes the error may be several times as large. Collect more steps."
+            )
         return held_out | {
             "found": found,
             "warnings": warnings + _unexplained(model, search, best) + gaps(prepared),

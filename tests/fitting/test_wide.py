@@ -55,7 +55,9 @@ def test_a_few_steps_along_episodes_beat_least_squares_on_other_episodes(name, c
     data, test = collect(name, count, seed=54), collect(name, 2000, seed=999)
     known, fresh = (np.c_[each.state, each.action, np.ones(len(each.state))] for each in (data, test))
     linear = fresh @ np.linalg.lstsq(known, data.next_state)[0]
-    own = fit(data, progress=False).step(test.state, test.action, test.dt)
+    model = fit(data, progress=False)
+    assert any(f"The {count} steps cover little" in warning for warning in model.held_out["warnings"])
+    own = model.step(test.state, test.action, test.dt)
     spread = np.std(test.next_state - test.state, axis=0)
     assert np.linalg.norm((own - test.next_state) / spread) < np.linalg.norm(
         (linear - test.next_state) / spread
