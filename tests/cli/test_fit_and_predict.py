@@ -151,7 +151,7 @@ def test_fit_repeats_a_recipe(cli, tmp_path):
     assert don_gym.load(tmp_path / "m").recipe["system"] == "pendulum"
 
 
-TCLAB = pytest.param("tclab", marks=pytest.mark.xfail(strict=True, reason="1.1 °C, not 0.6"))
+TCLAB = pytest.param("tclab", marks=pytest.mark.xfail(strict=True, reason="1.2 °C, not 0.6"))
 
 
 @pytest.mark.slow
