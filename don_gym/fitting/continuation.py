@@ -27,7 +27,7 @@ def continuable(start: Surrogate, prepared: Prepared, search: Search, members: i
     stops = still.limits
     fields = fields_of(start, still.shape, prepared.units, stops)
     small, searched = fields and not is_wide(fields[0]), start.recipe["searched"]
-    given = search.width or search.depth or search.iterations == 0
+    given = search.sized or search.iterations == 0
     if steps >= 2 * searched and (small or (searched < FEW_STEPS and not given)):
         return []
     if small:

@@ -80,7 +80,7 @@ def _outgrown(search: Search, best: Estimate) -> Estimate:
     Noise hides from the held-out ones what more units would gain on them all.
     """
     record, runs, field = search.record, search.record.runs, best.field
-    fixed = field.kind != "network" or field.sparse or search.width or search.depth or search.iterations
+    fixed = field.kind != "network" or field.sparse or search.sized or search.iterations
     if fixed or len(runs) < 2 * len(sample(field, record, runs, True)):
         return best
 

@@ -33,7 +33,7 @@ def seats(search: Search, best: Candidate) -> list[Candidate]:
 
 def may_pool(search: Search, best: Candidate) -> bool:
     """Whether other fits can be pooled with it."""
-    return not (search.single or search.width or search.depth or search.first_order(best.field))
+    return not (search.single or search.sized or search.first_order(best.field))
 
 
 def is_precise(best: Candidate) -> bool:

@@ -90,7 +90,7 @@ def _weighed(
     # Hidden states also make up for a nonlinearity, so held-out rows must speak for them the more clearly.
     early, later = (min(c.score + NEAR / 3 * c.hidden for c in each) for each in (prompt, ladder))
     roomy = all(room_in(search, each[-1].field) >= FIRST_WIDTH for each in (prompt, ladder))
-    if abs(later - early) < NEAR / 2 and roomy and not (search.width or search.depth):
+    if abs(later - early) < NEAR / 2 and roomy and not search.sized:
         early, later = _network_score(search, prompt), _network_score(late, ladder)
     return (late, ladder) if later < early - _margin(delays) else (search, prompt)
 

@@ -159,7 +159,7 @@ def wide_from(
         linear = linear_model(replace(search, iterations=0))
 
     def changed(estimate: Estimate) -> Estimate:
-        if search.narrow and not (search.width or search.depth):
+        if search.narrow and not search.sized:
             estimate = replace(estimate, shrinkage=3.0)
         return _widened(search, width, depth, estimate.changed(replace(estimate.field, reach=REACH)))
 
@@ -179,7 +179,7 @@ def wide_from(
             break
     # This comes last, since less shrinkage always looks better while a network still has much to learn.
     # A size that the user gave may meet a short log, whose many folds would make it slow.
-    affordable = len(search.folds) == 1 or not (search.width or search.depth)
+    affordable = len(search.folds) == 1 or not search.sized
     if search.iterations is None and affordable and best.score < rival + NEAR / 4:
         ways = 2 * [_times("shrinkage", 3)], 3 * [_times("shrinkage", 1 / 5)]
         best = search.climbed(best, *ways, margin=search.margin / 2, iterations=200)

@@ -40,7 +40,7 @@ def dense_network(
 ) -> Candidate:
     """The best of several styles, perhaps a ``sparse`` one. It ends early if it lags a ``rival`` score."""
     n, room = len(start.field.scale), room_in(search, replace(start.field, gated=search.single))
-    if search.width or search.depth:
+    if search.sized:
         width = search.width or max(8, min(16, room))
         depth = search.depth or (1 if width <= room else 3)
         if search.first_order(start.field.widened(width, depth, search.rng)):
@@ -85,7 +85,7 @@ def safer_network(search: Search, linear: Candidate, best: Candidate) -> Candida
 
     A small one that has not found the law only follows the runs, and errs many times as much beside them.
     """
-    chosen = search.width or search.depth or search.first_order(best.field)
+    chosen = search.sized or search.first_order(best.field)
     if chosen or not search.narrow or best.error <= UNEXPLAINED:
         return best
     # Of a few states, what a small network explains none of is noise.
@@ -99,7 +99,7 @@ def suits_sparse(search: Search, linear: Candidate) -> bool:
     """Few states need no such thrift, and many single steps that are far from linear need a deep network."""
     field, deep = linear.field, search.single and search.rows >= MANY_STEPS and linear.error > 0.2
     affordable = field.free.sum() < 0.7 * MOST_WEIGHTS and search.iterations != 0
-    return len(field.scale) >= MANY_STATES and affordable and not (deep or search.width or search.depth)
+    return len(field.scale) >= MANY_STATES and affordable and not (deep or search.sized)
 
 
 def sparse_network(search: Search, linear: Candidate) -> Candidate:

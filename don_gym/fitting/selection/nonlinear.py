@@ -42,7 +42,7 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     """From a ``ladder`` of linear models, one for each number of hidden states."""
     ladders, start = [ladder], simplest(ladder)
     linear = start
-    if search.single or search.width or search.depth or search.iterations == 0 or linear.error < EXACT:
+    if search.single or search.sized or search.iterations == 0 or linear.error < EXACT:
         return _from_linear(search, ladders, linear, members)
     lags = lag_for_each(search, ladder[0]) if most_hidden else []
     if simplest([start, *lags]) is not start:

@@ -80,7 +80,7 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
     field, best, last = linear.field, linear, linear
     room = min(MOST_WEIGHTS / 1.5, search.readings / 3) - field.free.sum()
     degrees = [k for k in (1, 2, 3) if len(monomials(field, k)) <= MOST_TERMS and _choice(field, k) <= room]
-    if not degrees or search.width or search.depth or search.iterations == 0:
+    if not degrees or search.sized or search.iterations == 0:
         return linear
 
     def trusting(estimate: Estimate) -> Estimate:

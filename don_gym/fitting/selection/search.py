@@ -176,6 +176,11 @@ class Search:
         """How many steps one fold learns from."""
         return int(np.sum(np.diff(self.folds[0].train) - 1))
 
+    @property
+    def sized(self) -> bool:
+        """Whether the user gave the network's size."""
+        return bool(self.width or self.depth)
+
     @cached_property
     def narrow(self) -> bool:
         """Whether it has few single steps, along runs, which cover little of the range."""
