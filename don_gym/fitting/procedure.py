@@ -17,6 +17,7 @@ from don_gym.fitting.inspection import two_levelled
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
+from don_gym.fitting.selection.lag_bank import or_lag_bank
 from don_gym.fitting.selection.nonlinear import Choice, choose
 from don_gym.fitting.selection.search import ROUGH, Search
 from don_gym.fitting.selection.upsets import runs_away, upsets
@@ -72,7 +73,7 @@ def fit_prepared(
         else:
             prepared, found = _resolved(prepared, search, new_search, history, settings.members)
             found, upset = _undisturbed(found, partial(new_search, prepared), settings.members)
-            search, (best, pool, linear), estimates = found
+            search, (best, pool, linear), estimates = _with_lag_bank(found, settings.members)
             searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         ready = finished(prepared, search, best, estimates)
@@ -145,6 +146,15 @@ def _undisturbed(
             break
         found, upset = again, more
     return found, upset
+
+
+def _with_lag_bank(found: Found, members: int) -> Found:
+    """It comes last, since a wide network would hide upsets and what averaged rows have lost."""
+    search, choice, _ = found
+    if (best := or_lag_bank(search, choice.pool)) is choice.pool:
+        return found
+    choice = Choice(best, best, choice.linear)
+    return Found(search, choice, final_estimates(search, choice, members))
 
 
 def _searched(search: Search, members: int) -> Found:

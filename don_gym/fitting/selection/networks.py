@@ -16,7 +16,16 @@ from don_gym.fitting.selection.growth import (
     wide_from,
 )
 from don_gym.fitting.selection.orders import best_order
-from don_gym.fitting.selection.search import MANY_STEPS, MARGIN, NEAR, PROMISING, Candidate, Search, better
+from don_gym.fitting.selection.search import (
+    MANY_ROWS,
+    MANY_STEPS,
+    MARGIN,
+    NEAR,
+    PROMISING,
+    Candidate,
+    Search,
+    better,
+)
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS
 
@@ -158,5 +167,5 @@ def _straightened(search: Search, best: Candidate, usual: float) -> Candidate:
 def _or_wide(search: Search, start: Candidate, best: Candidate, rival: float) -> Candidate:
     """A wide network in place of one that has outgrown the second-order optimiser, if that is better."""
     full = room_in(search, best.field) < 1.25 * best.field.width
-    unfinished = full and best.error > 0.01 and search.rows >= 2000
+    unfinished = full and best.error > 0.01 and search.rows >= MANY_ROWS
     return better(best, wide_from(search, start, rival=min(best.score, rival))) if unfinished else best

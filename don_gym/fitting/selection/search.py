@@ -42,6 +42,8 @@ LONG_SHARE, MOST_DRIFT = 0.4, 0.7
 """The long runs' share of a log's score, and the most they add: a precise model may be right to drift."""
 MANY_STEPS, FEW_STEPS = 800, 890
 """The single steps from which a wide network learns more than a small one: in a fold, and so in all."""
+MANY_ROWS = 2000
+"""The same for a fold of a log."""
 ITERATIONS = 60
 PROMISING = 0.1
 """The ``lead`` of a young network below which more training, or more weights, only fit disturbances."""

@@ -43,6 +43,7 @@ class Estimate:
         robust: whether a log's rows count the less the larger the errors about them are.
         reflection: whose images of the data the first-order optimiser trains on too.
         taught: whether it began as a student of Lagrange's equations.
+        lags: how many of its last states are fixed lags, which the first-order optimiser leaves as they are.
     """
 
     field: Field
@@ -59,6 +60,7 @@ class Estimate:
     robust: bool = False
     reflection: Reflection | None = None
     taught: bool = False
+    lags: int = 0
 
     @property
     def estimator(self) -> Noise | None:
@@ -211,7 +213,8 @@ def improve_wide(
         # A filter's outputs would hold the errors of the model so far, and users start from readings too.
         starts = record.filled[origins]
         if len(field.scale) > starts.shape[1]:
-            noise = retuned(field, record, evenly(spans, 1500), estimate.noise._replace(horizon=0.0), 6)
+            noise = estimate.noise._replace(horizon=0.0)
+            noise = retuned(field, record, evenly(spans, 1500), noise, 0 if estimate.lags else 6)
             starts = filtered(field, record, spans, noise).states
         # Held-out rows follow the end of a span, unless its run ends there.
         room = spans[:, 1].repeat(np.diff(spans).ravel()) - 1 - origins
@@ -224,5 +227,5 @@ def improve_wide(
         np.arange(1, steps + 1) / min(100, steps / 10), np.linspace(1, 0, steps, endpoint=False)
     )
     runs = Windows(record, starts, windows, chances, estimate.reflection)
-    field = train_wide(field, runs, rates, estimate.shrinkage, rng)
+    field = train_wide(field, runs, rates, estimate.shrinkage, rng, estimate.lags)
     return replace(estimate.changed(field), steps=max(estimate.steps, steps))

@@ -70,9 +70,12 @@ class _WindowLoss:
 
 
 def train_wide(
-    field: Field, windows: Windows, rates: np.ndarray, shrinkage: float, rng: np.random.Generator
+    field: Field, windows: Windows, rates: np.ndarray, shrinkage: float, rng: np.random.Generator, fixed: int
 ) -> Field:
-    """With one step at each of the learning ``rates``, and ``shrinkage`` times the usual price on weights."""
+    """With one step at each of the learning ``rates``, and ``shrinkage`` times the usual price on weights.
+
+    The rates of the last ``fixed`` states stay as they are.
+    """
     (errors, length), f, step = windows.errors(field, rng), len(field.shown), windows.step
     p, trained = errors.shape[1], field.out[:, f:].any()
     # The network's outputs and the errors are measured against what the linear part alone leaves unexplained.
@@ -84,7 +87,7 @@ def train_wide(
         level / (step * np.sqrt(length) if field.shape.form == "increment" else 1), gain[:p]
     )
     gains = [1.0 * part for part in field.parts(field.free)]
-    gains[0] *= gain.repeat(field.terms)[:, None]
+    gains[0] *= (gain * (np.arange(len(gain)) < len(gain) - fixed)).repeat(field.terms)[:, None]
     # Where the errors are light-tailed, as noise is, their squares make the better use of the data.
     usual_error = np.median(np.abs(errors), axis=0)
     light = trained & (np.sqrt(np.mean(errors**2, axis=0)) < 1.9 * usual_error)
