@@ -151,7 +151,7 @@ def _undisturbed(
 def _with_lag_bank(found: Found, members: int) -> Found:
     """It comes last, since a wide network would hide upsets and what averaged rows have lost."""
     search, choice, _ = found
-    if (best := or_lag_bank(search, choice.pool)) is choice.pool:
+    if (best := or_lag_bank(search, choice.pool, choice.linear)) is choice.pool:
         return found
     choice = Choice(best, best, choice.linear)
     return Found(search, choice, final_estimates(search, choice, members))

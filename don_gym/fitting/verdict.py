@@ -170,7 +170,9 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
     if reflection := best.estimates[0].reflection:
         turned = np.array([*prepared.data.state_names, *prepared.data.input_names])[reflection.signs < 0]
         found.append(f"The motion is mirror-symmetric in {', '.join(turned)}, so the data counted twice.")
-    if hidden := best.hidden:
+    if (hidden := best.hidden) and best.estimates[0].lags:
+        found.append(f"Lags of the readings, as {hidden} hidden states, improve the predictions.")
+    elif hidden:
         found.append(
             f"{hidden} hidden state{'s' * (hidden > 1)} improve{'s' * (hidden == 1)} the predictions."
         )

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from don_gym.data.record import Record, evenly, rows_of
+from don_gym.data.record import Record, ages_of, evenly, rows_of
 from don_gym.fitting.training.batches import Windows
 from don_gym.fitting.training.chains import chains
 from don_gym.fitting.training.field import Field, Reflection
@@ -23,6 +23,8 @@ MOST_PIECES, FEW_WEIGHTS = 16, 50
 """Into which the integrator may cut a step; a field of few weights can afford twice as many."""
 RATE = 3e-2
 """The learning rate of the first-order optimiser, for a network that has much to learn."""
+SETTLING = 12
+"""The first rows of a span, in which a filter's hidden states are too far off to begin a free run."""
 WORK = 1.5e7
 """About how many multiplications an iteration of the search may take. The last stage takes all the rows."""
 
@@ -219,6 +221,8 @@ def improve_wide(
         # Held-out rows follow the end of a span, unless its run ends there.
         room = spans[:, 1].repeat(np.diff(spans).ravel()) - 1 - origins
         kept = (room >= length) | ((room > 0) & (record.dt[origins + room] == 0))
+        if len(field.scale) > record.outputs.shape[1]:
+            kept &= ages_of(spans) >= np.minimum(SETTLING, room // 3)
         origins, starts = (origins[kept, None], starts[kept]) if kept.any() else (origins[:, None], starts)
         windows = np.minimum(origins + np.arange(length), record.runs[record.run_of[origins], 1] - 1)
     chances = np.ones(len(starts))
