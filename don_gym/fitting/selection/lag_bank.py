@@ -37,7 +37,8 @@ def or_lag_bank(search: Search, best: Candidate, linear: Candidate) -> Candidate
     if search.single or given or search.rows < MANY_ROWS or left.max() < UNEXPLAINED**2:
         return best
     bank, steps = _bank(search), int(np.clip(search.rows / 8, 1500, 4000))
-    if best.field.reach and not bank.lags:
+    # Lagrange's equations hold beyond the log, and without lags a wide network has had its turn.
+    if best.estimates[0].taught or (best.field.reach and not bank.lags):
         return best
 
     def networks(parts: list[np.ndarray], steps: int) -> list[Estimate]:
