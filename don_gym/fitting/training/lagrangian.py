@@ -10,7 +10,7 @@ from itertools import islice, product
 from operator import itemgetter
 
 import numpy as np
-from scipy.signal import fftconvolve
+from numpy.lib.stride_tricks import sliding_window_view
 
 from don_gym.data.record import Record, rows_of
 from don_gym.fitting.training.second_order import Prior, levenberg_marquardt
@@ -137,8 +137,8 @@ def fit_mechanism(log: Record, spans: np.ndarray, angles: list[int]) -> Mechanis
         return None
 
     def averaged(steps: np.ndarray) -> np.ndarray:
-        window = (taper / taper.sum()).reshape(-1, *[1] * (steps.ndim - 1))
-        return fftconvolve(steps, window, "valid", axes=0)[whole[:: max(1, len(taper) // 3)]]
+        windows = sliding_window_view(steps, len(taper), axis=0)[whole[:: max(1, len(taper) // 3)]]
+        return np.asarray(windows @ (taper / taper.sum()))
 
     ends = [(blank.inertias(q[at]), v[at], blank.forces(q[at], v[at], u[rows])) for at in (rows, rows + 1)]
     before, after = (np.einsum("nijw,nj->niw", inertias, rates) for inertias, rates, _ in ends)
