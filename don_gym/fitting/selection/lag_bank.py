@@ -24,7 +24,7 @@ FADED = 6
 """The time constants in a history, after which a lag has forgotten how it began."""
 COUNTS = ((2, 3), (2, 2), (2, 1), (1, 1), (1, 0), (0, 0))
 """Of the lags behind each output and each input. A system gets the first that it has room for."""
-UNEXPLAINED = 0.02
+UNEXPLAINED = 0.05
 """The error of long free runs, in spreads and beyond the sensors' noise, from which it is worth a try."""
 GLANCE = 400
 """The steps of training that show whether it has a chance."""

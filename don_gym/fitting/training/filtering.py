@@ -57,6 +57,8 @@ def filtered(
     ceiling = CEILING * record.step / noise.horizon if noise.horizon > record.step else 1e300
     io = io._replace(ceiling=ceiling, transitions=np.empty((rows * transitions, n, n)))
     io = io._replace(unsettled=noise.unsettled, settling=_settling(n, p))
+    if n > p and not noise.process[p:].any():  # Lags follow the readings, and take no share of an error.
+        io = io._replace(early=0.0)
     return roll(field.plan, record, spans, starts_of(record, spans, n, hidden), io)
 
 

@@ -54,6 +54,7 @@ class Pass(NamedTuple):
         gains: (T, p, n), by which the error of each reading corrects the state.
         states: (T, n), after that correction.
         process, sensor: (n,) and (p,), variances from which to compute the gains and the weights.
+        early: the share of a step's process noise that comes before it, and so spreads to other states.
         ceiling: on an output's variance, over its sensor's.
         unsettled, settling: a further variance of the rates, and the rows of a window after which it fades.
         transitions: (T, n, n), the Jacobian of the step to each row.
@@ -68,6 +69,7 @@ class Pass(NamedTuple):
     states: np.ndarray
     process: np.ndarray = np.empty(0)
     sensor: np.ndarray = np.empty(0)
+    early: float = 0.5
     ceiling: float = 1e300
     unsettled: float = 0.0
     settling: float = 1.0

@@ -58,7 +58,7 @@ def _spread(io: Any, dt: Any, age: Any, doubt: Any, whole: Any, spare: Any) -> N
     late = (late * late) * (late * late)
     extra = io.unsettled * dt * dt / (1 + late * late)
     for i in range(n):
-        put(doubt, (i, i), at(doubt, (i, i)) + io.process[i] * dt * 0.5)
+        put(doubt, (i, i), at(doubt, (i, i)) + io.process[i] * dt * io.early)
     product(spare, doubt, whole, n, n, False)
     transpose(whole)
     product(doubt, whole, spare, n, n, False)
@@ -67,7 +67,8 @@ def _spread(io: Any, dt: Any, age: Any, doubt: Any, whole: Any, spare: Any) -> N
             entry = where(age == 0, 1.0 * (i == j), np.fmin(np.fmax(at(doubt, (i, j)), -1e6), 1e6))
             put(doubt, (i, j), entry)
             put(doubt, (j, i), entry)
-        put(doubt, (i, i), at(doubt, (i, i)) + io.process[i] * dt * 0.5 + extra * np.sign(io.process[i]))
+        added = io.process[i] * dt * (1 - io.early) + extra * np.sign(io.process[i])
+        put(doubt, (i, i), at(doubt, (i, i)) + added)
 
 
 @inline
