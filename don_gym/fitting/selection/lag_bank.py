@@ -49,7 +49,7 @@ def or_lag_bank(search: Search, best: Candidate, linear: Candidate) -> Candidate
         if better(best, found, -allowed) is best:
             return best
     # A score also counts rows that were fitted. The best of many tries has had some luck on the others.
-    if found.error > min(1.1 * best.error, linear.error):
+    if found.error > min((1 + MARGIN) * best.error, linear.error):
         return best
     return replace(found, on_all_rows=lambda count: networks([search.record.runs] * count, 2 * steps))
 
