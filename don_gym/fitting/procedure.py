@@ -17,9 +17,10 @@ from don_gym.fitting.inspection import two_levelled
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
+from don_gym.fitting.selection.feedback import is_under_feedback, usual_surprise
 from don_gym.fitting.selection.lag_bank import or_lag_bank
 from don_gym.fitting.selection.nonlinear import Choice, choose
-from don_gym.fitting.selection.search import ROUGH, Search
+from don_gym.fitting.selection.search import DISTURBED, ROUGH, Search
 from don_gym.fitting.selection.upsets import runs_away, upsets
 from don_gym.fitting.selection.validation import FOLDS, log_folds, score_of, step_folds
 from don_gym.fitting.training.estimate import Estimate
@@ -73,7 +74,14 @@ def fit_prepared(
         else:
             prepared, found = _resolved(prepared, search, new_search, history, settings.members)
             found, upset = _undisturbed(found, partial(new_search, prepared), settings.members)
-            search, (best, pool, linear), estimates = _with_lag_bank(found, settings.members)
+            if prepared.single or not is_under_feedback(prepared.record, len(prepared.data.action_names)):
+                found = _with_lag_bank(found, settings.members)
+            elif found.choice.pool.error > DISTURBED and not found.choice.best.field.reach:
+                # An averaged row's action would answer to the disturbance of that same row.
+                prepared, upset = prepared.thinned(1), np.zeros(len(prepared.whole), bool)
+                by_rows = replace(new_search(prepared, ~upset), surprise=usual_surprise(prepared.record))
+                found = _searched(by_rows, settings.members)
+            search, (best, pool, linear), estimates = found
             searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         ready = finished(prepared, search, best, estimates)

@@ -17,6 +17,7 @@ from don_gym.fitting.selection.validation import (
     run_errors,
     score_of,
     states_at,
+    surprises,
 )
 from don_gym.fitting.training.chains import followed
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
@@ -118,6 +119,7 @@ class Search:
         width, depth, iterations: as the user gave them, if at all.
         work: the multiplications of each training so far.
         tried: what each ``trained`` gave.
+        surprise: (p,), a linear model's mean error from row to row, if models are scored by theirs.
     """
 
     logged: Record
@@ -135,6 +137,7 @@ class Search:
     report: Callable[[str], None]
     work: list[float]
     tried: list[Candidate]
+    surprise: np.ndarray | None = None
 
     @cached_property
     def record(self) -> Record:
@@ -271,6 +274,8 @@ class Search:
             return run_errors(runs, self.record, windows)
 
         errors = np.array([errors_over(i, fold.windows) for i, fold in enumerate(self.folds)])
+        if self.surprise is not None:
+            return self._scored_by_rows(replace(candidate, errors=errors), self.surprise)
         score = held_out = self._score(errors, candidate)
         if len(self.long_runs):
             far = np.minimum([errors_over(i, self.long_runs)[:1] for i in range(len(self.folds))], LOST)
@@ -278,6 +283,18 @@ class Search:
             drift = self._score(np.sqrt(np.mean(far**2, axis=0)), candidate) - held_out
             score += min(LONG_SHARE * drift, MOST_DRIFT)
         return replace(candidate, errors=errors, error=float(np.exp(held_out)), score=score)
+
+    def _scored_by_rows(self, candidate: Candidate, usual: np.ndarray) -> Candidate:
+        """Its error is ``ROUGH`` at the ``usual`` one. Models differ little in it, so the score magnifies it."""
+
+        def on_fold(i: int) -> np.ndarray:
+            windows = self.folds[i].windows
+            return candidate.voted(lambda c: surprises(c.estimates[i], self.record, windows, self.history))
+
+        errors = np.abs(np.vstack([on_fold(i) for i in range(len(self.folds))]))
+        excess = score_of(np.nanmean(errors, axis=0) / usual, self.moving)
+        keenness = np.clip(np.sqrt(len(errors) * self.moving.sum() / 25), 2, 10)
+        return replace(candidate, error=ROUGH * np.exp(excess), score=np.log(ROUGH) + keenness * excess)
 
     def judged(self, estimates: list[Estimate]) -> Candidate:
         def with_haste(haste: float) -> Candidate:

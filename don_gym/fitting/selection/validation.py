@@ -8,6 +8,7 @@ from don_gym.data.record import Record, ages_of, cut, evenly, rows_of
 from don_gym.deeponet.estimator import on_track
 from don_gym.deeponet.open_loop import sliding
 from don_gym.fitting.selection.regression import growth
+from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.filtering import LOST, Noise, filtered
 
@@ -166,6 +167,17 @@ def _filtered_at(field: Field, noise: Noise, record: Record, rows: np.ndarray, h
         return io.states[ends - 1], sums / (last + 1 - scored)
 
     return on_track(run, np.maximum(rows + 1 - history, record.runs[record.run_of[rows], 0]), rows)
+
+
+def surprises(estimate: Estimate, record: Record, windows: np.ndarray, history: int) -> np.ndarray:
+    """(N, p), the errors of its filter from row to row, once for each row of the ``windows``."""
+    assert estimate.estimator is not None
+    first = np.maximum(windows[:, 0] + 1 - history, record.runs[record.run_of[windows[:, 0]], 0])
+    spans = record.where(np.isin(np.arange(len(record)), rows_of(np.column_stack([first, windows[:, 1]]))))
+    io = filtered(estimate.field, record, spans, estimate.estimator)
+    scored = np.isin(rows_of(spans), rows_of(windows + np.array([1, 0])))
+    errors = np.nan_to_num(io.errors / np.where(io.weights > 0, io.weights, 1.0), nan=LOST).clip(-LOST, LOST)
+    return np.asarray(np.where(np.isfinite(record.outputs[rows_of(spans)]), errors, np.nan)[scored])
 
 
 def denoised(field: Field, noise: Noise, record: Record, rows: np.ndarray) -> np.ndarray:

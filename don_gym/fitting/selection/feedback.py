@@ -1,0 +1,62 @@
+"""Logs in which a controller fights disturbances, so that its actions give them away.
+
+A free run on such actions rewards a model that reads the disturbances off them, and that has the actions'
+effect wrong, often even in sign. An error from one row to the next sees no action that answers to it.
+"""
+
+import numpy as np
+
+from don_gym.data.record import Record, inner_rows
+from don_gym.fitting.selection.regression import least_squares
+
+MOST_LAGS, MOST_ROWS, AHEAD = 8, 20_000, 40
+FOUGHT = 0.25
+"""The share of a disturbance's effect that the actions must undo, in each half of a log."""
+
+
+def is_under_feedback(record: Record, actions: int) -> bool:
+    """Whether the first ``actions`` inputs of a scaled log fight what disturbs as many of its outputs."""
+    rows, lags = _rows_and_lags(record)
+    if not actions or lags < 2 or len(rows) < 30 * lags * (record.outputs.shape[1] + actions):
+        return False
+    shares = np.min([_undone(record, half, lags, actions) for half in np.array_split(rows, 2)], axis=0)
+    return bool(np.sort(shares)[-actions:].mean() > FOUGHT)
+
+
+def usual_surprise(record: Record) -> np.ndarray:
+    """(p,), the mean absolute error of least squares from row to row."""
+    surprises = _autoregression(record, *_rows_and_lags(record))[1]
+    return np.asarray(np.abs(surprises[:, : record.outputs.shape[1]]).mean(axis=0) + 1e-12)
+
+
+def _rows_and_lags(record: Record) -> tuple[np.ndarray, int]:
+    lags = min(len(record) // (60 * (record.outputs.shape[1] + record.inputs.shape[1])), MOST_LAGS)
+    rows = inner_rows(record.runs, lags, 0)
+    return rows[:: 1 + len(rows) // MOST_ROWS], lags
+
+
+def _autoregression(record: Record, rows: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the s outputs and inputs at the ``rows``: the weights (lags·s, s), and the surprises (N, s)."""
+    signals = np.c_[record.filled, record.inputs]
+    past = np.c_[signals[rows[:, None] - np.arange(1, lags + 1)].reshape(len(rows), -1), np.ones(len(rows))]
+    weights = least_squares(past, signals[rows], 1e-6)
+    return weights[:-1], signals[rows] - past @ weights
+
+
+def _undone(record: Record, rows: np.ndarray, lags: int, actions: int) -> np.ndarray:
+    """(p,), the share of the outputs' response to a surprise that goes if the actions answer to it."""
+    weights, surprises = _autoregression(record, rows, lags)
+    p, size = record.outputs.shape[1], surprises.shape[1]
+    # Whatever an action shares with a reading of its own row is its answer to it.
+    pushes = np.linalg.cholesky(surprises.T @ surprises / len(rows) + 1e-12 * np.eye(size)).T[:p]
+
+    def response(answering: int) -> np.ndarray:
+        moves, path = np.arange(size) < p + answering, []
+        recent = np.pad(pushes * moves, ((0, 0), (0, (lags - 1) * size)))
+        for _ in range(AHEAD):
+            path.append(recent[:, :p])
+            recent = np.c_[recent @ weights * moves, recent[:, :-size]]
+        return np.vstack(path)
+
+    held, answered = response(0), response(actions)
+    return np.asarray(np.sum(held * (held - answered), axis=0) / np.sum(held**2, axis=0))
