@@ -17,10 +17,10 @@ from don_gym.fitting.inspection import two_levelled
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
-from don_gym.fitting.selection.feedback import is_under_feedback, usual_surprise
+from don_gym.fitting.selection.feedback import HARMLESS, is_under_feedback, usual_surprise
 from don_gym.fitting.selection.lag_bank import or_lag_bank
 from don_gym.fitting.selection.nonlinear import Choice, choose
-from don_gym.fitting.selection.search import DISTURBED, ROUGH, Search
+from don_gym.fitting.selection.search import ROUGH, Search
 from don_gym.fitting.selection.upsets import runs_away, upsets
 from don_gym.fitting.selection.validation import FOLDS, log_folds, score_of, step_folds
 from don_gym.fitting.training.estimate import Estimate
@@ -74,9 +74,9 @@ def fit_prepared(
         else:
             prepared, found = _resolved(prepared, search, new_search, history, settings.members)
             found, upset = _undisturbed(found, partial(new_search, prepared), settings.members)
-            if prepared.single or not is_under_feedback(prepared.record, len(prepared.data.action_names)):
+            if not is_under_feedback(prepared):
                 found = _with_lag_bank(found, settings.members)
-            elif found.choice.pool.error > DISTURBED and not found.choice.best.field.reach:
+            elif history > 1 and found.choice.pool.error > HARMLESS and not found.choice.best.field.reach:
                 # An averaged row's action would answer to the disturbance of that same row.
                 prepared, upset = prepared.thinned(1), np.zeros(len(prepared.whole), bool)
                 by_rows = replace(new_search(prepared, ~upset), surprise=usual_surprise(prepared.record))

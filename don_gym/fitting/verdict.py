@@ -13,10 +13,11 @@ from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
+from don_gym.fitting.selection.feedback import is_under_feedback
 from don_gym.fitting.selection.linear import linear_model, one_more_state
 from don_gym.fitting.selection.networks import UNEXPLAINED
 from don_gym.fitting.selection.regression import dead_times
-from don_gym.fitting.selection.search import WORK, Candidate, Search, simplest
+from don_gym.fitting.selection.search import DISTURBED, WORK, Candidate, Search, simplest
 from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors
 from don_gym.fitting.training.estimate import Estimate
@@ -80,16 +81,26 @@ def judge(
         lost = search.moving & (hold > 0) & ~(error < CLEARLY * baseline)
         return ", ".join(name for name, bad in zip(model.state_names, lost, strict=False) if bad)
 
-    missing = ""
-    if np.any(error > 0.15 * hold):
+    missing, by_rows = "", search.surprise is not None
+    if by_rows:
+        found.append(
+            "A controller seems to have fought disturbances, so the model was chosen by its errors from row "
+            "to row. That suits the actions' effect, but its free runs on such a log drift."
+        )
+        missing = "Check the model on a log whose actions move in random steps." * bool(beaten_by(hold))
+    elif best.error > DISTURBED and is_under_feedback(prepared):
+        missing = (
+            "A controller seems to have fought disturbances, and the model may have its actions' effect "
+            f"wrong. {'Fit with --history auto, or log' if history == 1 else 'Log'} them in random steps."
+        )
+    elif np.any(error > 0.15 * hold):
         missing = same_row_effect(prepared) or (
             _missing_memory(prepared, search, best) if history == 1 else ""
         )
     if names := beaten_by(hold):
         cause = "" if missing else " " + _cause(model, error, search.moving)
-        warnings.append(
-            f"The model predicts {names} no better than holding the last value. Do not rely on it.{cause}"
-        )
+        advice = "Under feedback, even a right one may not." if by_rows else "Do not rely on it."
+        warnings.append(f"The model predicts {names} no better than holding the last value. {advice}{cause}")
     # Windows overlap, so it is the rows that say how many independent trials there were.
     elif names := beaten_by(hold * np.exp(-LUCK * np.sqrt(length / rows))):
         warnings.append(

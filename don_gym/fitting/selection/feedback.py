@@ -7,17 +7,26 @@ effect wrong, often even in sign. An error from one row to the next sees no acti
 import numpy as np
 
 from don_gym.data.record import Record, inner_rows
+from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.regression import least_squares
 
 MOST_LAGS, MOST_ROWS, AHEAD = 8, 20_000, 40
 FOUGHT = 0.25
 """The share of a disturbance's effect that the actions must undo, in each half of a log."""
+HARMLESS = 0.02
+"""A held-out error that leaves too little to read off the actions."""
 
 
-def is_under_feedback(record: Record, actions: int) -> bool:
-    """Whether the first ``actions`` inputs of a scaled log fight what disturbs as many of its outputs."""
+def is_under_feedback(prepared: Prepared) -> bool:
+    """Whether a log's actions fight what disturbs as many of its outputs."""
+    record, actions = prepared.record, len(prepared.data.action_names)
     rows, lags = _rows_and_lags(record)
-    if not actions or lags < 2 or len(rows) < 30 * lags * (record.outputs.shape[1] + actions):
+    if (
+        prepared.single
+        or not actions
+        or lags < 2
+        or len(rows) < 30 * lags * (record.outputs.shape[1] + actions)
+    ):
         return False
     shares = np.min([_undone(record, half, lags, actions) for half in np.array_split(rows, 2)], axis=0)
     return bool(np.sort(shares)[-actions:].mean() > FOUGHT)

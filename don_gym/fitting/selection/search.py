@@ -285,7 +285,7 @@ class Search:
         return replace(candidate, errors=errors, error=float(np.exp(held_out)), score=score)
 
     def _scored_by_rows(self, candidate: Candidate, usual: np.ndarray) -> Candidate:
-        """Its error is ``ROUGH`` at the ``usual`` one. Models differ little in it, so the score magnifies it."""
+        """With an error of ``ROUGH`` at the ``usual`` surprise. Models differ little, so scores magnify."""
 
         def on_fold(i: int) -> np.ndarray:
             windows = self.folds[i].windows
