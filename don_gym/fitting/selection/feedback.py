@@ -1,7 +1,7 @@
 """Logs in which a controller fights disturbances, so that its actions give them away.
 
 A free run on such actions rewards a model that reads the disturbances off them, and that has the actions'
-effect wrong, often even in sign. An error from one row to the next sees no action that answers to it.
+effect wrong. An error from one row to the next sees no action that answers to it.
 """
 
 import numpy as np
@@ -10,7 +10,9 @@ from don_gym.data.record import Record, inner_rows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.regression import least_squares
 
-MOST_LAGS, MOST_ROWS, AHEAD = 8, 20_000, 40
+FEWEST_LAGS, MOST_LAGS, ROWS_PER_WEIGHT = 4, 8, 60
+"""A log that cannot settle so many lags cannot settle a model by its errors from row to row either."""
+MOST_ROWS, AHEAD = 20_000, 40
 FOUGHT = 0.25
 """The share of a disturbance's effect that the actions must undo, in each half of a log."""
 HARMLESS = 0.02
@@ -21,12 +23,7 @@ def is_under_feedback(prepared: Prepared) -> bool:
     """Whether a log's actions fight what disturbs as many of its outputs."""
     record, actions = prepared.record, len(prepared.data.action_names)
     rows, lags = _rows_and_lags(record)
-    if (
-        prepared.single
-        or not actions
-        or lags < 2
-        or len(rows) < 30 * lags * (record.outputs.shape[1] + actions)
-    ):
+    if prepared.single or not actions or lags < FEWEST_LAGS or 2 * len(rows) < min(len(record), MOST_ROWS):
         return False
     shares = np.min([_undone(record, half, lags, actions) for half in np.array_split(rows, 2)], axis=0)
     return bool(np.sort(shares)[-actions:].mean() > FOUGHT)
@@ -39,7 +36,8 @@ def usual_surprise(record: Record) -> np.ndarray:
 
 
 def _rows_and_lags(record: Record) -> tuple[np.ndarray, int]:
-    lags = min(len(record) // (60 * (record.outputs.shape[1] + record.inputs.shape[1])), MOST_LAGS)
+    signals = record.outputs.shape[1] + record.inputs.shape[1]
+    lags = min(len(record) // (ROWS_PER_WEIGHT * signals), MOST_LAGS)
     rows = inner_rows(record.runs, lags, 0)
     return rows[:: 1 + len(rows) // MOST_ROWS], lags
 

@@ -292,7 +292,8 @@ class Search:
             return candidate.voted(lambda c: surprises(c.estimates[i], self.record, windows, self.history))
 
         errors = np.abs(np.vstack([on_fold(i) for i in range(len(self.folds))]))
-        excess = score_of(np.nanmean(errors, axis=0) / usual, self.moving)
+        means = np.nansum(errors, axis=0) / np.maximum(np.isfinite(errors).sum(axis=0), 1)
+        excess = score_of(means / usual, self.moving)
         keenness = np.clip(np.sqrt(len(errors) * self.moving.sum() / 25), 2, 10)
         return replace(candidate, error=ROUGH * np.exp(excess), score=np.log(ROUGH) + keenness * excess)
 
