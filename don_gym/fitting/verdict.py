@@ -102,7 +102,7 @@ def judge(
         advice = "Under feedback, even a right one may not." if by_rows else "Do not rely on it."
         warnings.append(f"The model predicts {names} no better than holding the last value. {advice}{cause}")
     # Windows overlap, so it is the rows that say how many independent trials there were.
-    elif names := beaten_by(hold * np.exp(-LUCK * np.sqrt(length / rows))):
+    elif not by_rows and (names := beaten_by(hold * np.exp(-LUCK * np.sqrt(length / rows)))):
         warnings.append(
             f"The model beats holding the last value of {names} by so little, on {rows} held-out rows, that "
             "it may be chance. Log for longer."
