@@ -17,7 +17,7 @@ from don_gym.fitting.inspection import two_levelled
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
-from don_gym.fitting.selection.feedback import HARMLESS, is_under_feedback, usual_surprise
+from don_gym.fitting.selection.feedback import FOUGHT, HARMLESS, TRACE, undone, usual_surprise
 from don_gym.fitting.selection.lag_bank import or_lag_bank
 from don_gym.fitting.selection.nonlinear import Choice, choose
 from don_gym.fitting.selection.search import ROUGH, Search
@@ -74,9 +74,10 @@ def fit_prepared(
         else:
             prepared, found = _resolved(prepared, search, new_search, history, settings.members)
             found, upset = _undisturbed(found, partial(new_search, prepared), settings.members)
-            if not is_under_feedback(prepared):
+            share, misled = undone(prepared), found.choice.pool.error > HARMLESS
+            if share < TRACE:
                 found = _with_lag_bank(found, settings.members)
-            elif history > 1 and found.choice.pool.error > HARMLESS and not found.choice.best.field.reach:
+            elif share > FOUGHT and misled and history > 1 and not found.choice.best.field.reach:
                 # An averaged row's action would answer to the disturbance of that same row.
                 prepared, upset = prepared.thinned(1), np.zeros(len(prepared.whole), bool)
                 by_rows = replace(new_search(prepared, ~upset), surprise=usual_surprise(prepared.record))

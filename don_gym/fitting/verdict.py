@@ -13,7 +13,7 @@ from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.dead_time import timed
-from don_gym.fitting.selection.feedback import is_under_feedback
+from don_gym.fitting.selection.feedback import FOUGHT, undone
 from don_gym.fitting.selection.linear import linear_model, one_more_state
 from don_gym.fitting.selection.networks import UNEXPLAINED
 from don_gym.fitting.selection.regression import dead_times
@@ -88,7 +88,7 @@ def judge(
             "to row. That suits the actions' effect, but its free runs on such a log drift."
         )
         missing = "Check the model on a log whose actions move in random steps." * bool(beaten_by(hold))
-    elif best.error > DISTURBED and is_under_feedback(prepared):
+    elif best.error > DISTURBED and undone(prepared) > FOUGHT:
         missing = (
             "A controller seems to have fought disturbances, and the model may have its actions' effect "
             f"wrong. {'Fit with --history auto, or log' if history == 1 else 'Log'} them in random steps."

@@ -6,8 +6,9 @@ from scipy.signal import lfilter
 
 from don_gym import Transitions, fit
 from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting import procedure
 from don_gym.fitting.preparation import prepare
-from don_gym.fitting.selection.feedback import is_under_feedback
+from don_gym.fitting.selection.feedback import FOUGHT, undone
 
 PLANT = [0, 0.2], [1, -0.8]
 
@@ -29,7 +30,7 @@ def log(y, u):
 
 
 def found_in(data):
-    return is_under_feedback(prepare(data, Architecture(1, 1), True))
+    return undone(prepare(data, Architecture(1, 1), True)) > FOUGHT
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -59,6 +60,16 @@ def test_the_model_has_the_plants_own_response_to_a_step(seed):
     assert not any("Do not rely on it" in each for each in model.held_out["warnings"])
 
 
+@pytest.mark.parametrize(("share", "tried"), [(0.05, True), (0.15, False)])
+def test_a_trace_of_feedback_rules_out_the_network_on_lags(monkeypatch, share, tried):
+    """It would halve the held-out error, and triple that of the actions' effect."""
+    calls = []
+    monkeypatch.setattr(procedure, "undone", lambda _: share)
+    monkeypatch.setattr(procedure, "or_lag_bank", lambda _, best, __: calls.append(best) or best)
+    fit(log(*logged(300, 0)), iterations=0, progress=False)
+    assert bool(calls) == tried
+
+
 def test_without_history_a_warning_names_the_controller_and_the_cure():
-    warnings = fit(log(*logged(800, 0)), iterations=6, progress=False).held_out["warnings"]
+    warnings = fit(log(*logged(1000, 0)), iterations=6, progress=False).held_out["warnings"]
     assert any("fought disturbances" in each and "--history auto" in each for each in warnings)

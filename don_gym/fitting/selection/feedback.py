@@ -13,20 +13,20 @@ from don_gym.fitting.selection.regression import least_squares
 FEWEST_LAGS, MOST_LAGS, ROWS_PER_WEIGHT = 4, 8, 60
 """A log that cannot settle so many lags cannot settle a model by its errors from row to row either."""
 MOST_ROWS, AHEAD = 20_000, 40
-FOUGHT = 0.25
-"""The share of a disturbance's effect that the actions must undo, in each half of a log."""
+TRACE, FOUGHT = 0.1, 0.25
+"""Shares of ``undone``: one from which a wide network could exploit it, and one that marks a controller."""
 HARMLESS = 0.02
 """A held-out error that leaves too little to read off the actions."""
 
 
-def is_under_feedback(prepared: Prepared) -> bool:
-    """Whether a log's actions fight what disturbs as many of its outputs."""
+def undone(prepared: Prepared) -> float:
+    """The share of what disturbs as many outputs that a log's actions undo, in each half of it."""
     record, actions = prepared.record, len(prepared.data.action_names)
     rows, lags = _rows_and_lags(record)
     if prepared.single or not actions or lags < FEWEST_LAGS or 2 * len(rows) < min(len(record), MOST_ROWS):
-        return False
-    shares = np.min([_undone(record, half, lags, actions) for half in np.array_split(rows, 2)], axis=0)
-    return bool(np.sort(shares)[-actions:].mean() > FOUGHT)
+        return 0.0
+    shares = np.min([_undone_in(record, half, lags, actions) for half in np.array_split(rows, 2)], axis=0)
+    return float(np.nan_to_num(np.sort(shares)[-actions:].mean()))
 
 
 def usual_surprise(record: Record) -> np.ndarray:
@@ -50,7 +50,7 @@ def _autoregression(record: Record, rows: np.ndarray, lags: int) -> tuple[np.nda
     return weights[:-1], signals[rows] - past @ weights
 
 
-def _undone(record: Record, rows: np.ndarray, lags: int, actions: int) -> np.ndarray:
+def _undone_in(record: Record, rows: np.ndarray, lags: int, actions: int) -> np.ndarray:
     """(p,), the share of the outputs' response to a surprise that goes if the actions answer to it."""
     weights, surprises = _autoregression(record, rows, lags)
     p, size = record.outputs.shape[1], surprises.shape[1]
