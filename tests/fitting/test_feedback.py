@@ -60,7 +60,7 @@ def test_the_model_has_the_plants_own_response_to_a_step(seed):
     assert not any("Do not rely on it" in each for each in model.held_out["warnings"])
 
 
-@pytest.mark.parametrize(("share", "tried"), [(0.05, True), (0.15, False)])
+@pytest.mark.parametrize(("share", "tried"), [(0.02, True), (0.1, False)])
 def test_a_trace_of_feedback_rules_out_the_network_on_lags(monkeypatch, share, tried):
     """It would halve the held-out error, and triple that of the actions' effect."""
     calls = []

@@ -13,7 +13,7 @@ from don_gym.fitting.selection.regression import least_squares
 FEWEST_LAGS, MOST_LAGS, ROWS_PER_WEIGHT = 4, 8, 60
 """A log that cannot settle so many lags cannot settle a model by its errors from row to row either."""
 MOST_ROWS, AHEAD = 20_000, 40
-TRACE, FOUGHT = 0.1, 0.25
+TRACE, FOUGHT = 0.05, 0.25
 """Shares of ``undone``: one from which a wide network could exploit it, and one that marks a controller."""
 HARMLESS = 0.02
 """A held-out error that leaves too little to read off the actions."""
