@@ -62,6 +62,7 @@ class Candidate:
         hidden: how many of its states are no outputs.
         errors: (folds, 3, p), on the held-out rows.
         error: their mean, as a share of the outputs' spread, or on single steps of their change.
+            A search with a ``surprise`` puts the error from row to row in its place.
         score: the logarithm by which models are compared.
         on_all_rows: makes so many members, if no optimiser trained it.
         voters: if there are any, the errors and the score are those of their consensus.
