@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from don_gym.data.record import Record, record_of
+from don_gym.data.record import Record, past_of, record_of
 from don_gym.data.transitions import Transitions
 
 _LAGS, _STRETCHES, _AHEAD = 4, 10, 12
@@ -37,7 +37,7 @@ def effects_of(data: Transitions, delays: np.ndarray) -> tuple[list[dict[str, An
     rows = np.flatnonzero(np.arange(len(z)) - record.runs[record.run_of, 0] >= _LAGS)
     if len(rows) < 3 * _LAGS * z.shape[1] + 2 * _STRETCHES or not np.isfinite(spread[:p]).any():
         return [], []
-    past = np.hstack([*(z[rows - lag] for lag in range(1, _LAGS + 1)), np.ones((len(rows), 1))])
+    past = past_of(z, rows, _LAGS)
     estimates = np.array([_step_effects(weights, m) for weights in _jackknife(past, z[rows, :p])])
     effect = estimates.mean(axis=0)
     margin = stdtrit(_STRETCHES - 1, 0.975) * estimates.std(axis=0) * np.sqrt(_STRETCHES - 1)

@@ -148,6 +148,11 @@ def spans_of(rows: np.ndarray, spans: np.ndarray) -> np.ndarray:
     return np.column_stack([rows[spans[:, 0]], rows[spans[:, 1] - 1] + 1])
 
 
+def past_of(signals: np.ndarray, rows: np.ndarray, lags: int) -> np.ndarray:
+    """(k, lags·s + 1), the ``signals`` (R, s) before each of the ``rows`` (k,), latest first, and a one."""
+    return np.hstack([*(signals[rows - lag] for lag in range(1, lags + 1)), np.ones((len(rows), 1))])
+
+
 def inner_rows(spans: np.ndarray, back: int, ahead: int) -> np.ndarray:
     """The rows that have so many others before and after them in their span."""
     inner = spans + np.array([back, -ahead])

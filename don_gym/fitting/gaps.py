@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from don_gym.data.record import inner_rows
+from don_gym.data.record import inner_rows, past_of
 from don_gym.fitting.inspection import varies
 from don_gym.fitting.preparation import Prepared
 
@@ -82,7 +82,7 @@ def same_row_effect(prepared: Prepared) -> str:
     signals, p = np.hstack([r.filled, r.inputs]), r.outputs.shape[1]
     if len(rows) < 5 * LAGS * signals.shape[1] + 20:
         return ""
-    past = np.c_[signals[rows[:, None] - np.arange(1, LAGS + 1)].reshape(len(rows), -1), np.ones(len(rows))]
+    past = past_of(signals, rows, LAGS)
     surprises = signals[rows] - past @ np.linalg.lstsq(past, signals[rows])[0]
     sizes = np.linalg.norm(surprises, axis=0)
     units = surprises / np.where(sizes > 1e-6 * len(rows) ** 0.5, sizes, np.inf)

@@ -6,7 +6,7 @@ effect wrong. An error from one row to the next sees no action that answers to i
 
 import numpy as np
 
-from don_gym.data.record import Record, inner_rows
+from don_gym.data.record import Record, inner_rows, past_of
 from don_gym.fitting.preparation import Prepared
 from don_gym.fitting.selection.regression import least_squares
 
@@ -45,7 +45,7 @@ def _rows_and_lags(record: Record) -> tuple[np.ndarray, int]:
 def _autoregression(record: Record, rows: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """Of the s outputs and inputs at the ``rows``: the weights (lags·s, s), and the surprises (N, s)."""
     signals = np.c_[record.filled, record.inputs]
-    past = np.c_[signals[rows[:, None] - np.arange(1, lags + 1)].reshape(len(rows), -1), np.ones(len(rows))]
+    past = past_of(signals, rows, lags)
     weights = least_squares(past, signals[rows], 1e-6)
     return weights[:-1], signals[rows] - past @ weights
 
