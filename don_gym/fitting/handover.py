@@ -52,8 +52,8 @@ def finished(prepared: Prepared, search: Search, best: Candidate, estimates: lis
     most = int(np.clip(2e8 / (len(field.scale) * field.flat.size * field.stages), 300, 6000))
     whole, spans = prepared.whole.delayed(search.delays), evenly(prepared.in_whole(runs), most)
     likeliest = retuned(field, whole, spans, noise._replace(horizon=0.0), 25)
-    # Hidden states keep the filter that they were scored with, at the log's own rate of rows.
-    noise = noise._replace(sensor=noise.sensor * prepared.stride) if best.hidden else likeliest
+    # A model keeps the filter that it was scored with, at the log's own rate of rows.
+    noise = noise._replace(sensor=noise.sensor * prepared.stride) if search.history > 1 else likeliest
     model = Finished(fields, likeliest, noise, none)
     if search.delays.any():
         model, record = _with_lines(model, prepared, search, best, estimates[0]), search.logged.pick(runs)
@@ -104,7 +104,7 @@ def surrogate_of(model: Finished, prepared: Prepared, search: Search, history: i
         [weights_of(each, a) for each in model.fields],
     )
     encoder = {}
-    if model.states is not None and a.states > p:
+    if model.states is not None and history > 1:
         covariance = np.cov(model.states.T) + 1e-4 * np.eye(a.states)
         # The filter is linear, so it must take an angle from the first row, however many turns away that is.
         for i in (*a.angles, *a.ignore):

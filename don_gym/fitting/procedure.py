@@ -85,13 +85,14 @@ def fit_prepared(
             search, (best, pool, linear), estimates = found
             searched = len(search.record.runs)
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
+        history = history if OwnRows(prepared, search, history).needs_history(pool) else 1
         ready = finished(prepared, search, best, estimates)
         model = surrogate_of(ready, prepared, search, history)
         held_out = judge(model, prepared, search, pool, linear, history, ready.missed, upset)
     if start is None:
         effects, warnings = effects_of(prepared.data, search.delays * prepared.units.pace)
         held_out.update(effects=effects, warnings=held_out["warnings"] + warnings)
-    recipe = _recipe(prepared, settings, estimates[0].field, searched, history if model.hidden else None)
+    recipe = _recipe(prepared, settings, estimates[0].field, searched, history if model.encoder else None)
     return replace(model, held_out=held_out, recipe=recipe)
 
 

@@ -91,11 +91,12 @@ def judge(
     elif best.error > DISTURBED and undone(prepared) > FOUGHT:
         missing = (
             "A controller seems to have fought disturbances, and the model may have its actions' effect "
-            f"wrong. {'Fit with --history auto, or log' if history == 1 else 'Log'} them in random steps."
+            f"wrong. {'Log' if search.history > 1 else 'Fit with --history auto, or log'} them in "
+            "random steps."
         )
     elif np.any(error > 0.15 * hold):
         missing = same_row_effect(prepared) or (
-            _missing_memory(prepared, search, best) if history == 1 else ""
+            _missing_memory(prepared, search, best) if search.history == 1 else ""
         )
     if names := beaten_by(hold):
         cause = "" if missing else " " + _cause(model, error, search.moving)

@@ -18,7 +18,7 @@ from don_gym.fitting.training.second_order import LARGE
 from don_gym.fitting.training.step_size import quickest_decay
 
 MOST_AT_ONCE = 10
-"""Of the hidden states that ``lag_for_each`` adds."""
+"""Of the lags that a model gets in one go."""
 
 
 def regressed(search: Search, field: Field, steps: np.ndarray | Subspace) -> Estimate:
@@ -126,23 +126,47 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
 
     Rooms each have their walls and their radiator. Added one by one, no such state would gain enough.
     """
-    a, found = first.field.shape, [first]
-    outputs = [first.field.columns(i)[0] for i in a.plain if search.moving[i]]
-    inputs = [i - a.inputs - 1 for i in np.flatnonzero(first.field.heard).tolist()]
+    (outputs, inputs), found = _signals(search, first.field), [first]
     if len(outputs) * len(inputs) < 2:
         return []
-
-    def lagged(columns: list[int], rate: float, estimate: Estimate) -> Estimate:
-        mixes, rate = np.eye(len(estimate.field.shown))[columns], min(rate, 1 / search.record.step)
-        return search.at_horizon(estimate, SHORT).with_more(with_lags(estimate.field, mixes, rate))
-
     for columns, rate in ((outputs, 0.3), (inputs, 4.0))[: 1 + (len(inputs) > 1)]:
-        affordable = found[-1].hidden + len(columns) <= min(MOST_AT_ONCE, len(search.record) // 100)
+        affordable = found[-1].hidden + len(columns) <= _most_lags(search)
         if not (affordable and (len(found) == 1 or search.may_go_on(0.3))):
             break
-        begun = search.trained(found[-1], partial(lagged, columns, rate), 13)
+        begun = search.trained(found[-1], partial(_lagged, search, columns, rate), 13)
         found.append(search.trained(begun, partial(search.at_horizon, horizon=0), 12))
     return found[1:]
+
+
+def idle_lags(search: Search, ladder: list[Candidate]) -> list[Candidate]:
+    """The first of a ``ladder`` with a lag behind each output, and then behind each input too, all untrained.
+
+    A state that acts only through products, as a motor's flux does, is of no use to a linear model. Trained
+    as one, it would turn into something else before a nonlinear model could read it.
+    """
+    if len(ladder) < 2 or ladder[0].hidden or ladder[0].field.terms > 1:
+        return []
+    outputs, inputs = _signals(search, ladder[0].field)
+    return [
+        search.judged([_lagged(search, columns, 0.5, each) for each in ladder[0].estimates])
+        for columns in [outputs, outputs + inputs][not outputs : 1 + bool(inputs)]
+        if len(columns) <= _most_lags(search)
+    ]
+
+
+def _signals(search: Search, field: Field) -> tuple[list[int], list[int]]:
+    """Where the outputs that are no angles, and the inputs, are among the features of any order."""
+    outputs = [field.columns(i)[0] for i in field.shape.plain if search.moving[i]]
+    return outputs, [i - field.shape.inputs - 1 for i in np.flatnonzero(field.heard).tolist()]
+
+
+def _most_lags(search: Search) -> int:
+    return min(MOST_AT_ONCE, len(search.record) // 100)
+
+
+def _lagged(search: Search, columns: list[int], rate: float, estimate: Estimate) -> Estimate:
+    mixes, rate = np.eye(len(estimate.field.shown))[columns], min(rate, 1 / search.record.step)
+    return search.at_horizon(estimate, SHORT).with_more(with_lags(estimate.field, mixes, rate))
 
 
 def without_creep(search: Search, best: Candidate) -> Candidate:

@@ -72,21 +72,29 @@ def dense_network(
     best = simplified(search, best)
     if not search.single:
         return _in_best_style(search, start, best, sparse, rival)
-    # On many single steps that a small network leaves unexplained, the first-order optimiser gets further.
-    if search.rows >= MANY_STEPS and best.error > UNEXPLAINED:
-        # Errors that are Gaussian, and that more units do not touch, are noise.
-        gaussian = np.mean(best.errors[:, 0]) < 1.35 * np.mean(best.errors[:, 2])
-        if gaussian and room_in(search, best.field) >= 2 * width and search.may_go_on(0.35):
-            before, best = best, grown(search, best)
-            if best is before:
-                return best
-        wide = wide_from(search, start, rival=min(best.score, rival))
-        # More units of the small network are no help against noise, or against rare events such as impacts.
-        rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
-        if rare or wide.error >= 0.7 * best.error:
-            return better(best, wide, search.margin)
-        return better(grown(search, best, wide.score), wide)
+    if search.rows >= MANY_STEPS and search.unexplained(best) > UNEXPLAINED / (
+        1 if search.may_go_on(0.35) else 3
+    ):
+        return _on_many_steps(search, start, best, rival)
     return _or_wide(search, start, grown(search, best), rival)
+
+
+def _on_many_steps(search: Search, linear: Candidate, best: Candidate, rival: float) -> Candidate:
+    """Where a first network leaves much unexplained, or has no work left to grow, a wide one gets further."""
+    # Errors that are Gaussian, and that more units do not touch even on the fitted steps, are noise.
+    gaussian = np.mean(best.errors[:, 0]) < 1.35 * np.mean(best.errors[:, 2])
+    if gaussian and room_in(search, best.field) >= 2 * best.field.width and search.may_go_on(0.35):
+        before, best = best, grown(search, best)
+        if best is before and search.lead(before, search.tried[-1]) < NEAR / 2:
+            return best
+    # It learns the easy outputs last, and must not give up over those.
+    unevenness = np.log(search.unexplained(best) / best.error)
+    wide = wide_from(search, linear, rival=min(best.score, rival) + unevenness)
+    # More units of the small network are no help against noise, or against rare events such as impacts.
+    rare = np.mean(wide.errors[:, 0]) > 2 * np.mean(wide.errors[:, 2])
+    if rare or wide.error >= 0.7 * best.error:
+        return better(best, wide, search.margin)
+    return better(grown(search, best, wide.score), wide)
 
 
 def safer_network(search: Search, linear: Candidate, best: Candidate) -> Candidate:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from don_gym.fitting.selection.growth import FIRST_WIDTH, PLAIN, polished, scout
+from don_gym.fitting.selection.linear import idle_lags
 from don_gym.fitting.selection.search import (
     DISTURBED,
     EXACT,
@@ -29,12 +30,21 @@ MOST_TERMS, MOST_ROUNDS = 115, 6
 
 
 def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) -> Candidate:
-    """From a ``linear`` model. If that gains much, those of a ``ladder`` up to the next order too."""
+    """From a ``linear`` model, and from other starts for as long as more than noise is left.
+
+    The ``ladder``'s first comes first, since a linear model's hidden states also make up for a nonlinearity.
+    """
+    found = list[Candidate]()
+    for start in dict.fromkeys([ladder[0], linear, *idle_lags(search, ladder)]):
+        found.append(_polynomial(search.aside(), start))
+        if _is_short(found[-1]) and search.leaves_only_noise(found[-1]) and not start.hidden:
+            return found[-1]
+        if search.leaves_only_noise(found[-1]):
+            break
     search = search.aside()
-    found = [_polynomial(search, linear)]
-    if linear.hidden and found[0].error < linear.error / 2:
-        others = (each for each in ladder if 0 < each.hidden <= linear.hidden + 1 and each is not linear)
-        found += [_polynomial(search, each) for each in others if search.may_go_on(0.15)]
+    if linear.hidden and simplest(found).error < linear.error / 2:
+        others = (each for each in ladder[1:] if each.hidden <= linear.hidden + 1 and each is not linear)
+        found += [_polynomial(search, each) for each in others if search.may_go_on(0.1)]
     return simplest(found)
 
 

@@ -244,6 +244,12 @@ class Search:
         closer = self.misfit(*start.estimates) - self.misfit(*found.estimates)
         return max((start.score - found.score) / 2, closer)
 
+    def leaves_only_noise(self, candidate: Candidate) -> bool:
+        """Of a log. Unlike a model's own errors, noise does not add up along a free run."""
+        return not self.single and candidate.error < max(
+            0.75 * np.exp(self.misfit(*candidate.estimates)), EXACT
+        )
+
     def free_runs(self, estimate: Estimate, windows: np.ndarray) -> np.ndarray:
         """The outputs (T, p) over the ``windows``, end to end."""
         record, field, noise, rows = self.record, estimate.field, estimate.estimator, windows[:, 0]
@@ -254,14 +260,23 @@ class Search:
             starts = states_at(field, noise, record, rows, self.history)
         return field.simulate(record, windows, starts)[:, : len(self.moving)]
 
+    def unexplained(self, candidate: Candidate) -> float:
+        """Of single steps, the mean error of the outputs. Exact ones, such as positions, flatter a score."""
+        errors = self._relative(candidate.errors, candidate)[..., self.moving]
+        return float(np.exp(np.log(errors.mean(axis=-1) + 1e-12).mean()))
+
+    def _relative(self, errors: np.ndarray, candidate: Candidate) -> np.ndarray:
+        return errors / (
+            self.still.scale * self.record.step if candidate.field.shape.form == "increment" else 1.0
+        )
+
     def _score(self, errors: np.ndarray, candidate: Candidate) -> float:
         """A log's is without the sensors' noise, which makes unlike models look alike.
 
         That also magnifies luck, so the fewer readings are held out, the more of the noise stays in.
         """
         if self.single:
-            unit = self.still.scale * self.record.step if candidate.field.shape.form == "increment" else 1.0
-            return score_of(errors / unit, self.moving)
+            return score_of(self._relative(errors, candidate), self.moving)
         held = (len(self.record) - self.rows) * len(self.folds) * self.moving.sum()
         share = np.clip(1 - np.sqrt(200 / max(held, 1)), 0, 0.8)
         noise = share * np.minimum(self.record.roughness, errors**2)
@@ -307,7 +322,7 @@ class Search:
         hidden = len(field.scale) - len(self.moving)
         found = with_haste(1)
         # The rougher a model, the less old rows say about its present state.
-        for haste in (6, 36) if hidden and noise and noise.horizon else ():
+        for haste in (6, 36) if self.history > 1 and noise and noise.horizon else ():
             before, found = found, better(found, with_haste(haste), 0.01)
             if found is before:
                 break

@@ -148,7 +148,7 @@ def states_at(
     field: Field, noise: Noise | None, record: Record, rows: np.ndarray, history: int
 ) -> np.ndarray:
     """The states (k, n) at ``rows``, as a user has them: read off, or from the last ``history`` rows."""
-    if noise is None or len(field.scale) == record.outputs.shape[1]:
+    if noise is None or (history == 1 and len(field.scale) == record.outputs.shape[1]):
         return record.filled[rows]
     return _filtered_at(field, noise, record, rows, history)
 
