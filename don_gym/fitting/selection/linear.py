@@ -133,7 +133,10 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
         affordable = found[-1].hidden + len(columns) <= _most_lags(search)
         if not (affordable and (len(found) == 1 or search.may_go_on(0.3))):
             break
-        begun = search.trained(found[-1], partial(_lagged, search, columns, rate), 13)
+        lagged = replace(
+            found[-1], estimates=[_lagged(search, columns, rate, e) for e in found[-1].estimates]
+        )
+        begun = search.trained(lagged, partial(search.at_horizon, horizon=SHORT), 13)
         found.append(search.trained(begun, partial(search.at_horizon, horizon=0), 12))
     return found[1:]
 
@@ -166,7 +169,7 @@ def _most_lags(search: Search) -> int:
 
 def _lagged(search: Search, columns: list[int], rate: float, estimate: Estimate) -> Estimate:
     mixes, rate = np.eye(len(estimate.field.shown))[columns], min(rate, 1 / search.record.step)
-    return search.at_horizon(estimate, SHORT).with_more(with_lags(estimate.field, mixes, rate))
+    return estimate.with_more(with_lags(estimate.field, mixes, rate))
 
 
 def without_creep(search: Search, best: Candidate) -> Candidate:
