@@ -83,9 +83,7 @@ def predict_free(
     if not (blanks or untimed) and split_runs(table, max_gap=max_gap, need_state=False)[1]:
         notes.append("Ran on through a gap in time, holding the last input.")
     if len(read) < history_rows(model) / 2:
-        notes.append(
-            f"The model finds its hidden states from {history_rows(model)} rows, but had {len(read)}."
-        )
+        notes.append(f"The model finds its state from {history_rows(model)} rows, but had {len(read)}.")
 
     start = model.warm_up(table.state[read], inputs[read], table.time[read])
     ahead = usable[usable >= read[-1]]

@@ -57,7 +57,7 @@ class Surrogate:
     hidden: int = 0
     """How many of the states, the last ones, are not measured."""
     encoder: dict[str, np.ndarray] = field(default_factory=dict)
-    """What turns recent measurements into a state, for a model with hidden states."""
+    """What turns recent measurements into a state, for a model that needs a history."""
     disturbance_names: tuple[str, ...] = ()
     disturbance_log: dict[str, np.ndarray] = field(default_factory=dict)
     """The log's disturbances: "values" (R, d), each held for "dt" (R,) seconds, which is 0 at a run's end."""
@@ -170,7 +170,8 @@ class Surrogate:
     def warm_up(self, outputs: ArrayLike, u: ArrayLike | None, times: ArrayLike) -> np.ndarray:
         """The state (n,) at the last of ``times`` (T,), from the outputs and the inputs (T, m) up to then.
 
-        This is how a model with hidden states starts. For any other it is the last row of ``outputs``.
+        This is how a model that was fitted with ``history`` starts. Unless that gave it hidden states or
+        took noise out of its starts, it is the last row of ``outputs``.
         """
         from don_gym.deeponet.estimator import warm_up
 

@@ -177,6 +177,11 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
             f"{', '.join(np.array(prepared.data.input_names)[switches])} took only two values, so the model "
             "takes others to act in proportion. They may not, as behind a rate limit."
         )
+    if (floored := model.limits[0, : given.states] > prepared.limits[0]).any():
+        found.append(
+            f"{', '.join(np.array(prepared.data.state_names)[floored])} was never negative, and the model "
+            "would run away below zero, so it stops there."
+        )
     if field.shape.mirror and not given.mirror:
         found.append("The motion is mirror-symmetric: negating the state and the input negates it.")
     if reflection := best.estimates[0].reflection:
@@ -188,6 +193,8 @@ def _structure(model: Surrogate, prepared: Prepared, best: Candidate, delays: np
         found.append(
             f"{hidden} hidden state{'s' * (hidden > 1)} improve{'s' * (hidden == 1)} the predictions."
         )
+    elif model.encoder and not model.hidden:
+        found.append("No hidden state is needed, but the history takes noise out of a run's start.")
     if hidden and not field.moving[-1]:
         found.append(f"{names[len(field.scale) - 1]} is a constant that differs from run to run.")
     if delays.any():

@@ -171,6 +171,22 @@ def test_a_model_that_runs_away_only_from_readings_late_in_the_log_is_caught():
         assert len(divergence(model, prepare(log, Architecture(1, 0), False), 1)) == warnings
 
 
+@pytest.mark.parametrize(
+    ("law", "floor"),
+    [(lambda _, x, u: x * (u - x), 0.0), (lambda _, x, u: u - x - 0.3 * x**3, -np.inf)],
+    ids=["population", "lag"],
+)
+def test_a_positive_output_stops_at_zero_only_if_it_would_run_away_below(law, floor):
+    u, x = np.random.default_rng(0).uniform(0, 2, 40).repeat(10), [[1.0]]
+    for level in u:
+        x.append(solve_ivp(law, (0, 0.2), x[-1], args=(level,), rtol=1e-9).y[:, -1])
+    x = np.array(x)
+    model = fit(Transitions(x[:-1], u[:, None], 0.2, x[1:], run=np.zeros(len(u), int)), progress=False)
+    assert model.limits[:, 0].tolist() == [floor, np.inf]
+    assert said(model, "found", "never negative") == (floor == 0)
+    assert model.rollout([-0.05], np.ones((60, 1)), 0.2 * np.arange(61))[1:].min() > -0.05
+
+
 def test_both_noises_of_an_ornstein_uhlenbeck_process():
     rng, x, fade = np.random.default_rng(3), np.zeros(4000), np.exp(-0.5 * 0.2)
     for k in range(3999):

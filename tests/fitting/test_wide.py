@@ -49,6 +49,16 @@ def test_a_wide_network_finds_which_few_of_many_signals_each_rate_bends_with():
 
 
 @pytest.mark.slow
+def test_outputs_that_a_small_network_gets_exactly_do_not_keep_a_wide_one_from_the_rest():
+    """Reacher's sines and cosines are easy, and its speeds are not."""
+    pytest.importorskip("mujoco")
+    data, test = collect("Reacher-v5", 1200, seed=51), collect("Reacher-v5", 4000, seed=999)
+    errors = fit(data, progress=False).step(test.state, test.action, test.dt) - test.next_state
+    spread = np.std(test.next_state - test.state, axis=0)
+    assert np.sqrt(np.mean((errors[:, spread > 0] / spread[spread > 0]) ** 2)) < 0.11
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("Swimmer-v5", 300), ("Hopper-v5", 250)])
 def test_a_few_steps_along_episodes_beat_least_squares_on_other_episodes(name, count):
     pytest.importorskip("mujoco")

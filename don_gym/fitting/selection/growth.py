@@ -44,7 +44,7 @@ class Style(NamedTuple):
     robust: bool = True
 
 
-PLAIN = Style()
+PLAIN, GATED = Style(), Style(gated=True, robust=False)
 
 
 def room_in(search: Search, field: Field) -> int:

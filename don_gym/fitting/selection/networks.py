@@ -6,6 +6,7 @@ import numpy as np
 
 from don_gym.fitting.selection.growth import (
     FIRST_WIDTH,
+    GATED,
     Style,
     grown,
     polished,
@@ -32,7 +33,7 @@ from don_gym.fitting.training.estimate import MOST_WEIGHTS
 OTHER_STYLES = (
     Style(0.15, kinked=0.5, robust=False),
     Style(trust=1.0),
-    Style(gated=True, robust=False),
+    GATED,
     Style(kinked=1.0, robust=False),
     Style(4.0, kinked=0.5, trust=1.0),
 )

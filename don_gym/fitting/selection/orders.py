@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from don_gym.fitting.selection.growth import PLAIN, Style, room_in, scout
+from don_gym.fitting.selection.growth import GATED, PLAIN, Style, room_in, scout
 from don_gym.fitting.selection.hidden_states import with_pushes
 from don_gym.fitting.selection.high_order import of_orders
-from don_gym.fitting.selection.linear import idle_lags, one_more_state
+from don_gym.fitting.selection.linear import idle_lags, may_suffice, one_more_state
 from don_gym.fitting.selection.search import (
     MARGIN,
     NEAR,
@@ -51,14 +51,11 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
                 tried[linear] = better(tried.get(linear, found), found, 0)
             if tried[leader(tried)].error < ROUGH or linear.hidden < 2:
                 break
-    if (plain := ladders[0][0]) not in tried and not plain.hidden:
-        tried[plain] = scout(search, plain, width, rival=tried[leader(tried)].score)
+    for linear in may_suffice(ladders[0], leader(tried)):
+        tried[linear] = tried.get(linear) or scout(search, linear, width, rival=tried[leader(tried)].score)
     if not search.leaves_only_noise(best := tried[leader(tried)]):
         roomy = [each for each in idle_lags(search, ladders[0]) if room_in(search, each.field) >= 2 * width]
-        for linear in roomy[-1:]:
-            tried[linear] = scout(
-                search, linear, width, style=Style(gated=True, robust=False), rival=best.score
-            )
+        tried |= {each: scout(search, each, width, style=GATED, rival=best.score) for each in roomy[-1:]}
     linear = leader(tried)
     return linear, tried[linear]
 

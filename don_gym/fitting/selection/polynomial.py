@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from don_gym.fitting.selection.growth import FIRST_WIDTH, PLAIN, polished, scout
-from don_gym.fitting.selection.linear import idle_lags
+from don_gym.fitting.selection.linear import idle_lags, may_suffice
 from don_gym.fitting.selection.search import (
     DISTURBED,
     EXACT,
@@ -30,29 +30,30 @@ MOST_TERMS, MOST_ROUNDS = 115, 6
 
 
 def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) -> Candidate:
-    """From a ``linear`` model, and from other starts for as long as more than noise is left.
+    """From a ``linear`` model. If that gains much, those of a ``ladder`` up to the next order too.
 
-    The ``ladder``'s first comes first, since a linear model's hidden states also make up for a nonlinearity.
+    A law may also need no hidden state at all, or one that no linear model has a use for.
     """
-    found = list[Candidate]()
-    for start in dict.fromkeys([ladder[0], linear, *idle_lags(search, ladder)]):
-        found.append(_polynomial(search.aside(), start))
-        if _is_short(found[-1]) and search.leaves_only_noise(found[-1]) and not start.hidden:
-            return found[-1]
-        if search.leaves_only_noise(found[-1]):
-            break
+    if search.sized or search.iterations == 0:
+        return linear
+    found = [_polynomial(search.aside(), each) for each in may_suffice(ladder, linear)]
+    if found and search.leaves_only_noise(found[0]):
+        return found[0]
+    found.append(_polynomial(search.aside(), linear))
+    if not search.leaves_only_noise(simplest(found)):
+        roomy = [each for each in idle_lags(search, ladder) if _degree(search, each.field) > 1]
+        found += [_polynomial(search.aside(), each) for each in roomy[-1:]]
     search = search.aside()
     if linear.hidden and simplest(found).error < linear.error / 2:
-        others = (each for each in ladder[1:] if each.hidden <= linear.hidden + 1 and each is not linear)
+        others = (each for each in ladder if 0 < each.hidden <= linear.hidden + 1 and each is not linear)
         found += [_polynomial(search, each) for each in others if search.may_go_on(0.1)]
     return simplest(found)
 
 
 def is_evident(search: Search, polynomial: Candidate, linear: Candidate) -> bool:
     """Whether few terms leave only noise in a log, and beat a first network, so that no search is needed."""
-    # Unlike a model's own errors, noise does not add up along a free run.
-    noise = 1.5 * np.exp(search.misfit(*polynomial.estimates))
-    if search.single or not (_is_short(polynomial) and polynomial.error < min(noise, linear.error / 5)):
+    exact = search.leaves_only_noise(polynomial, 2) and polynomial.error < linear.error / 5
+    if not (exact and _is_short(polynomial)):
         return False
     network = scout(search, linear, FIRST_WIDTH)
     return better(network, polynomial, 4 * MARGIN) is polynomial and _is_closest(search, polynomial)
@@ -85,12 +86,21 @@ def _choice(field: Field, degree: int) -> int:
     return int(len(monomials(field, degree)) * field.wired[:, -1].sum() * field.terms)
 
 
+def _room(search: Search, field: Field) -> float:
+    """For more weights than a linear field has."""
+    return float(min(MOST_WEIGHTS / 1.5, search.readings / 3) - field.free.sum())
+
+
+def _degree(search: Search, field: Field) -> int:
+    """The highest of which the data and the optimiser allow all the terms, or 0."""
+    room = _room(search, field)
+    return sum(len(monomials(field, k)) <= MOST_TERMS and _choice(field, k) <= room for k in (1, 2, 3))
+
+
 def _polynomial(search: Search, linear: Candidate) -> Candidate:
-    """From all the terms of the highest degree that the data and the optimiser allow, and some above."""
-    field, best, last = linear.field, linear, linear
-    room = min(MOST_WEIGHTS / 1.5, search.readings / 3) - field.free.sum()
-    degrees = [k for k in (1, 2, 3) if len(monomials(field, k)) <= MOST_TERMS and _choice(field, k) <= room]
-    if not degrees or search.sized or search.iterations == 0:
+    """From all the terms up to some degree, and a few above it."""
+    best, last, room = linear, linear, _room(search, linear.field)
+    if not (degree := _degree(search, linear.field)):
         return linear
 
     def trusting(estimate: Estimate) -> Estimate:
@@ -101,7 +111,7 @@ def _polynomial(search: Search, linear: Candidate) -> Candidate:
         last = polished(search, last) if _is_short(last) else last
         if last.error < EXACT:
             return last
-        before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, max(degrees), room))
+        before, last = last, search.trained(last, trusting, 12, partial(with_best_terms, degree, room))
         if search.first_order(last.field):  # which cannot train a polynomial
             break
         best = min(best, before, last, key=lambda each: each.score)

@@ -244,11 +244,10 @@ class Search:
         closer = self.misfit(*start.estimates) - self.misfit(*found.estimates)
         return max((start.score - found.score) / 2, closer)
 
-    def leaves_only_noise(self, candidate: Candidate) -> bool:
+    def leaves_only_noise(self, candidate: Candidate, slack: float = 1.0) -> bool:
         """Of a log. Unlike a model's own errors, noise does not add up along a free run."""
-        return not self.single and candidate.error < max(
-            0.75 * np.exp(self.misfit(*candidate.estimates)), EXACT
-        )
+        noise = 0.75 * slack * np.exp(self.misfit(*candidate.estimates))
+        return not self.single and candidate.error < max(noise, 10 * EXACT)
 
     def free_runs(self, estimate: Estimate, windows: np.ndarray) -> np.ndarray:
         """The outputs (T, p) over the ``windows``, end to end."""
