@@ -7,7 +7,8 @@ import numpy as np
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import fields_of
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.search import FEW_STEPS, Candidate, Search
+from don_gym.fitting.selection.candidate import Candidate
+from don_gym.fitting.selection.search import FEW_STEPS, Search
 from don_gym.fitting.selection.validation import Fold
 from don_gym.fitting.training.estimate import RATE, Estimate, improve, improve_wide, is_wide, sample
 from don_gym.fitting.training.field import Field

@@ -90,8 +90,10 @@ def with_floors(model: Surrogate, prepared: Prepared, history: int) -> Surrogate
     # An unstable system runs away on either side, and a wall would be of the model's making.
     if (usual := np.isfinite(runs.escapes(model)[0]).mean()) > OFTEN:
         return model
+    # It takes a larger motion than the log's to undershoot.
+    bold = 2 * runs.starts - runs.starts.mean(axis=0)
     for i in which:
-        starts = np.where(np.arange(limits.shape[1]) == i, -BELOW * size[i], runs.starts)
+        starts = np.where(np.arange(limits.shape[1]) == i, -BELOW * size[i], bold)
         if np.isfinite(replace(runs, starts=starts).escapes(model)[0]).mean() > usual + OFTEN:
             limits[0, i] = 0.0
     return replace(model, limits=limits, starts=np.clip(model.starts, *limits))

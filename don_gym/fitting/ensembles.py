@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.fitting.pooling import pooled
+from don_gym.fitting.selection.candidate import Candidate
 from don_gym.fitting.selection.committee import is_precise, may_pool, seats
 from don_gym.fitting.selection.growth import room_in
 from don_gym.fitting.selection.linear import regressed
 from don_gym.fitting.selection.nonlinear import Choice
-from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import member_spans, middle
 from don_gym.fitting.training.estimate import (
     RATE,

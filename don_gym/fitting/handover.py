@@ -9,9 +9,10 @@ from don_gym.data.record import Record, evenly
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.assembly import architecture_of, scaling_of, state_units, weights_of
 from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.selection.candidate import Candidate
 from don_gym.fitting.selection.delay_lines import best_line, with_delay_lines
 from don_gym.fitting.selection.hidden_states import standardised
-from don_gym.fitting.selection.search import Candidate, Search
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import states_at, windows_in
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field

@@ -7,7 +7,8 @@ import numpy as np
 
 from don_gym.data.record import Record
 from don_gym.fitting.preparation import Prepared
-from don_gym.fitting.selection.search import MARGIN, Candidate, Search
+from don_gym.fitting.selection.candidate import MARGIN, Candidate
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import run_errors, score_of, states_at
 
 
@@ -45,14 +46,14 @@ class OwnRows:
         return np.asarray(np.sqrt(np.mean(squares, axis=0)))
 
     def needs_history(self, candidate: Candidate) -> bool:
-        """Without hidden states or dead time, a filter must take enough noise out of the starts."""
+        """Without hidden states or dead time, a filter must take noise out of the starts."""
         if self.history == 1 or candidate.hidden or self.search.delays.any():
             return self.history > 1
         filtered, read = (
             score_of(own.errors(candidate, self.windows)[None], self.search.moving)
             for own in (self, replace(self, history=1))
         )
-        return filtered < read - MARGIN / 2
+        return filtered < read - MARGIN / 8
 
     def lost(self, candidate: Candidate) -> float:
         """How far apart its free runs on these rows and on the averaged ones end, in spreads."""

@@ -12,8 +12,9 @@ import numpy as np
 
 from don_gym.data.record import rows_of
 from don_gym.fitting.parallel import side_by_side
+from don_gym.fitting.selection.candidate import DISTURBED, NEAR, Candidate
 from don_gym.fitting.selection.committee import is_precise, seats
-from don_gym.fitting.selection.search import DISTURBED, NEAR, USUAL, Candidate, Search
+from don_gym.fitting.selection.search import USUAL, Search
 from don_gym.fitting.selection.validation import middle
 from don_gym.fitting.training.estimate import ROUND, Estimate, improve, iteration_cost
 from don_gym.fitting.training.field import Field, mean_field

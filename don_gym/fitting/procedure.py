@@ -17,11 +17,12 @@ from don_gym.fitting.handover import finished, surrogate_of
 from don_gym.fitting.inspection import two_levelled
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.selection.candidate import ROUGH
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.feedback import FOUGHT, HARMLESS, TRACE, undone, usual_surprise
 from don_gym.fitting.selection.lag_bank import or_lag_bank
 from don_gym.fitting.selection.nonlinear import Choice, choose
-from don_gym.fitting.selection.search import ROUGH, Search
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.upsets import runs_away, upsets
 from don_gym.fitting.selection.validation import FOLDS, log_folds, score_of, step_folds
 from don_gym.fitting.training.estimate import Estimate

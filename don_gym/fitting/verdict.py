@@ -12,12 +12,13 @@ from don_gym.fitting.flaws import listed
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.own_rows import OwnRows
 from don_gym.fitting.preparation import Prepared
+from don_gym.fitting.selection.candidate import DISTURBED, Candidate, simplest
 from don_gym.fitting.selection.dead_time import timed
 from don_gym.fitting.selection.feedback import FOUGHT, undone
 from don_gym.fitting.selection.linear import linear_model, one_more_state
 from don_gym.fitting.selection.networks import UNEXPLAINED
 from don_gym.fitting.selection.regression import dead_times
-from don_gym.fitting.selection.search import DISTURBED, WORK, Candidate, Search, simplest
+from don_gym.fitting.selection.search import WORK, Search
 from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.selection.validation import are_repeats, held_state, run_errors
 from don_gym.fitting.training.estimate import Estimate

@@ -9,8 +9,8 @@ from don_gym import Transitions, fit
 from don_gym.deeponet.architecture import Architecture
 from don_gym.fitting.preparation import prepare
 from don_gym.fitting.procedure import Settings, _search
+from don_gym.fitting.selection.candidate import Candidate, simplest
 from don_gym.fitting.selection.linear import linear_model, one_more_state
-from don_gym.fitting.selection.search import Candidate, simplest
 from don_gym.fitting.selection.speeds import with_speeds
 from don_gym.fitting.selection.structure import rate_pairs
 

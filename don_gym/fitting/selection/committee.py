@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.fitting.selection.search import MARGIN, NEAR, ROUGH, Candidate, Search, better
+from don_gym.fitting.selection.candidate import MARGIN, NEAR, ROUGH, Candidate, better
+from don_gym.fitting.selection.search import Search
 
 SEATS = 16
 """The most fits in a pool."""

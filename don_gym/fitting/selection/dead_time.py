@@ -6,22 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import MARGIN, NEAR, ROUGH, STATE_COST, Candidate, better, simplest
 from don_gym.fitting.selection.growth import FIRST_WIDTH, room_in, scout
 from don_gym.fitting.selection.hidden_states import behind_lag
 from don_gym.fitting.selection.linear import fitted, is_large, linear_model, linear_orders, one_more_state
 from don_gym.fitting.selection.orders import best_order
 from don_gym.fitting.selection.regression import dead_times
-from don_gym.fitting.selection.search import (
-    MARGIN,
-    NEAR,
-    PROMISING,
-    ROUGH,
-    STATE_COST,
-    Candidate,
-    Search,
-    better,
-    simplest,
-)
+from don_gym.fitting.selection.search import PROMISING, Search
 from don_gym.fitting.training.estimate import Estimate
 
 EVIDENCE, STATE_WORTH = 0.01, 0.04

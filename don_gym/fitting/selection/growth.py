@@ -6,18 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import EXACT, NEAR, Candidate, better
 from don_gym.fitting.selection.linear import linear_model
 from don_gym.fitting.selection.reflection import reflected
-from don_gym.fitting.selection.search import (
-    EXACT,
-    ITERATIONS,
-    MANY_STEPS,
-    NEAR,
-    Candidate,
-    Change,
-    Search,
-    better,
-)
+from don_gym.fitting.selection.search import ITERATIONS, MANY_STEPS, Change, Search
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate, is_wide
 from don_gym.fitting.training.field import Field

@@ -8,9 +8,10 @@ import numpy as np
 
 from don_gym.data.record import evenly
 from don_gym.fitting.preparation import MOST_STATES
+from don_gym.fitting.selection.candidate import MARGIN, STATE_COST, Candidate, better, simplest
 from don_gym.fitting.selection.hidden_states import with_states
 from don_gym.fitting.selection.linear import regressed
-from don_gym.fitting.selection.search import MARGIN, STATE_COST, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.selection.validation import FOLDS
 from don_gym.fitting.training.estimate import Estimate

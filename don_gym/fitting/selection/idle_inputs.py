@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from don_gym.fitting.selection.search import MARGIN, ROUGH, Candidate, Search, better
+from don_gym.fitting.selection.candidate import MARGIN, ROUGH, Candidate, better
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.validation import windows_in
 from don_gym.fitting.training.estimate import Estimate
 

@@ -12,9 +12,10 @@ import numpy as np
 from don_gym.data.record import evenly, rows_of
 from don_gym.fitting.parallel import side_by_side
 from don_gym.fitting.preparation import MOST_STATES
+from don_gym.fitting.selection.candidate import MARGIN, NEAR, Candidate, better
 from don_gym.fitting.selection.growth import REACH
 from don_gym.fitting.selection.hidden_states import with_lags
-from don_gym.fitting.selection.search import MANY_ROWS, MARGIN, NEAR, Candidate, Search, better
+from don_gym.fitting.selection.search import MANY_ROWS, Search
 from don_gym.fitting.training.estimate import RATE, Estimate, improve_wide
 from don_gym.fitting.training.filtering import LEAST_VARIANCE, Noise, filtered
 

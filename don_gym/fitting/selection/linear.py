@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from don_gym.data.record import evenly, rows_of
+from don_gym.fitting.selection.candidate import MARGIN, NEAR, Candidate, better, simplest
 from don_gym.fitting.selection.hidden_states import slowest_mode, whitened, with_constant, with_lag, with_lags
 from don_gym.fitting.selection.regression import least_squares, poles
-from don_gym.fitting.selection.search import MARGIN, NEAR, SHORT, Candidate, Search, better, simplest
+from don_gym.fitting.selection.search import SHORT, Search
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.selection.subspace import Subspace, most_lags, subspace
 from don_gym.fitting.training.estimate import Estimate, improve

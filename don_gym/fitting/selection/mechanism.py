@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from don_gym.data.record import Record, evenly
+from don_gym.fitting.selection.candidate import NEAR, Candidate
 from don_gym.fitting.selection.growth import room_in
 from don_gym.fitting.selection.hidden_states import with_states
-from don_gym.fitting.selection.search import NEAR, SHORT, Candidate, Search
+from don_gym.fitting.selection.search import SHORT, Search
 from don_gym.fitting.selection.structure import Hint, logged_rates
 from don_gym.fitting.selection.validation import member_spans
 from don_gym.fitting.training.estimate import Estimate, improve

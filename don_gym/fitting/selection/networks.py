@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import MARGIN, NEAR, Candidate, better
 from don_gym.fitting.selection.growth import (
     FIRST_WIDTH,
     GATED,
@@ -17,16 +18,7 @@ from don_gym.fitting.selection.growth import (
     wide_from,
 )
 from don_gym.fitting.selection.orders import best_order
-from don_gym.fitting.selection.search import (
-    MANY_ROWS,
-    MANY_STEPS,
-    MARGIN,
-    NEAR,
-    PROMISING,
-    Candidate,
-    Search,
-    better,
-)
+from don_gym.fitting.selection.search import MANY_ROWS, MANY_STEPS, PROMISING, Search
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS
 

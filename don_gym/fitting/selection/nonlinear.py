@@ -6,6 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import (
+    EXACT,
+    MARGIN,
+    NEAR,
+    ROUGH,
+    STATE_COST,
+    Candidate,
+    better,
+    simplest,
+)
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in
 from don_gym.fitting.selection.high_order import high_order, in_form_of
@@ -15,17 +25,7 @@ from don_gym.fitting.selection.mechanism import corrected, corrected_members, me
 from don_gym.fitting.selection.networks import dense_network, safer_network, sparse_network, suits_sparse
 from don_gym.fitting.selection.orders import with_drift
 from don_gym.fitting.selection.polynomial import best_polynomial, is_better, is_evident
-from don_gym.fitting.selection.search import (
-    EXACT,
-    MARGIN,
-    NEAR,
-    ROUGH,
-    STATE_COST,
-    Candidate,
-    Search,
-    better,
-    simplest,
-)
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.speeds import with_speeds
 from don_gym.fitting.selection.structure import simplified
 

@@ -6,20 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import MARGIN, NEAR, ROUGH, STATE_COST, Candidate, better, simplest
 from don_gym.fitting.selection.growth import GATED, PLAIN, Style, room_in, scout
 from don_gym.fitting.selection.hidden_states import with_pushes
 from don_gym.fitting.selection.high_order import of_orders
 from don_gym.fitting.selection.linear import idle_lags, may_suffice, one_more_state
-from don_gym.fitting.selection.search import (
-    MARGIN,
-    NEAR,
-    ROUGH,
-    STATE_COST,
-    Candidate,
-    Search,
-    better,
-    simplest,
-)
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.training.estimate import Estimate
 

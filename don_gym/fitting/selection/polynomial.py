@@ -8,19 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import DISTURBED, EXACT, MARGIN, NEAR, Candidate, better, simplest
 from don_gym.fitting.selection.growth import FIRST_WIDTH, PLAIN, polished, scout
 from don_gym.fitting.selection.linear import idle_lags, may_suffice
-from don_gym.fitting.selection.search import (
-    DISTURBED,
-    EXACT,
-    MARGIN,
-    NEAR,
-    PROMISING,
-    Candidate,
-    Search,
-    better,
-    simplest,
-)
+from don_gym.fitting.selection.search import PROMISING, Search
 from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
 from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.monomials import monomials, with_best_terms

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from don_gym.fitting.selection.search import Candidate, Search, better
+from don_gym.fitting.selection.candidate import Candidate, better
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.training.field import Reflection
 
 POINTS, MOST_TOGGLES = 300, 6

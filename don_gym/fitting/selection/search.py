@@ -1,6 +1,6 @@
 """Fits kinds of model on each fold of the data, and compares them by held-out error and drift."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly, rows_of, spans_of
 from don_gym.fitting.parallel import side_by_side
+from don_gym.fitting.selection.candidate import DISTURBED, EXACT, MARGIN, NEAR, ROUGH, Candidate, better
 from don_gym.fitting.selection.validation import (
     Fold,
     denoised,
     log_folds,
     long_runs,
-    middle,
     run_errors,
     score_of,
     states_at,
@@ -25,18 +25,6 @@ from don_gym.fitting.training.field import Field
 from don_gym.fitting.training.filtering import LOST, Noise, tracked
 from don_gym.fitting.training.pursuit import aimed
 
-MARGIN = 0.04
-"""The share of the held-out error that a larger model must save to be preferred."""
-STATE_COST = 1.5 * MARGIN
-"""The share that one more state must save."""
-EXACT = 1e-6
-"""A relative error that leaves nothing to search for."""
-NEAR = 0.4
-"""By how much a score may lag the best, or the usual one, for its model to have a say in a pool."""
-ROUGH = 0.2
-"""A held-out error at which a model has missed something large."""
-DISTURBED = 0.1
-"""One that, if no model gets below it, is likely the work of something that the log does not hold."""
 SHORT, USUAL, LONG = 0.5, 2.0, 10.0
 """Horizons of a log's filter, in units of its pace."""
 LONG_SHARE, MOST_DRIFT = 0.4, 0.7
@@ -52,59 +40,6 @@ WORK = 1.5e10
 """The multiplications after which a search tries nothing more; exact steps, which reward them, get more."""
 Change = Callable[[Estimate], Estimate]
 Aim = Callable[[Estimate, Record, np.ndarray, np.random.Generator], Estimate]
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """One kind of model, with its estimate on each fold.
-
-    Attributes:
-        hidden: how many of its states are no outputs.
-        errors: (folds, 3, p), on the held-out rows.
-        error: their mean, as a share of the outputs' spread, or on single steps of their change.
-            A search with a ``surprise`` puts the error from row to row in its place.
-        score: the logarithm by which models are compared.
-        on_all_rows: makes so many members, if no optimiser trained it.
-        voters: if there are any, the errors and the score are those of their consensus.
-    """
-
-    estimates: list[Estimate]
-    hidden: int
-    errors: np.ndarray
-    error: float = np.inf
-    score: float = np.inf
-    on_all_rows: Callable[[int], list[Estimate]] | None = None
-    voters: tuple["Candidate", ...] = ()
-
-    @property
-    def field(self) -> Field:
-        return self.estimates[0].field
-
-    @property
-    def states(self) -> float:
-        """Its hidden states as they count against it. Each may serve one output, and scores are means."""
-        return self.hidden * min(1.0, 2 / self.errors.shape[-1])
-
-    @property
-    def form(self) -> tuple[object, ...]:
-        """Its kind, and then all else that a verdict says of its structure."""
-        field = self.field
-        return field.kind, field.shape, field.stages > 1, field.wired.tolist()
-
-    def voted(self, free_runs: Callable[["Candidate"], np.ndarray]) -> np.ndarray:
-        """The middle of its voters' ``free_runs``, or its own."""
-        runs = {voter: free_runs(voter) for voter in set(self.voters)}
-        return middle(np.array([runs[voter] for voter in self.voters])) if runs else free_runs(self)
-
-
-def better(first: Candidate, second: Candidate, margin: float = MARGIN) -> Candidate:
-    """The ``second`` only if it wins by the margin."""
-    return second if second.score < first.score - margin else first
-
-
-def simplest(candidates: Iterable[Candidate], margin: float = STATE_COST) -> Candidate:
-    """The best, when each state must save the ``margin``."""
-    return min(candidates, key=lambda c: c.score + margin * c.states)
 
 
 @dataclass(frozen=True, eq=False)

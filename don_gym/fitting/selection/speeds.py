@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from don_gym.fitting.selection.candidate import MARGIN, Candidate, simplest
 from don_gym.fitting.selection.regression import least_squares
-from don_gym.fitting.selection.search import MARGIN, Candidate, Search, simplest
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.structure import Hint
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field

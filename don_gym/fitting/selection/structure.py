@@ -7,9 +7,10 @@ import numpy as np
 
 from don_gym.data.record import Record, evenly
 from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting.selection.candidate import EXACT, MARGIN, Candidate
 from don_gym.fitting.selection.idle_inputs import without_idle_inputs
 from don_gym.fitting.selection.regression import least_squares
-from don_gym.fitting.selection.search import EXACT, MARGIN, Candidate, Search
+from don_gym.fitting.selection.search import Search
 from don_gym.fitting.training.estimate import Estimate
 from don_gym.fitting.training.field import Field
 
