@@ -24,7 +24,7 @@ from sysid.scores import WARMUP, Steps, forecast_of, step_error, transitions, wi
 
 import don_gym
 
-FIRST_FRESH_SEED = 3010
+FIRST_FRESH_SEED = 3080
 
 
 def baseline_errors(problem: Problem) -> dict[str, float]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from don_gym.fitting.pooling import pooled
+from don_gym.fitting.preparation import MOST_STATES
 from don_gym.fitting.selection.candidate import Candidate
 from don_gym.fitting.selection.committee import is_precise, may_pool, seats
 from don_gym.fitting.selection.growth import room_in
@@ -26,7 +27,7 @@ from don_gym.fitting.training.objective import one_step_in
 from don_gym.fitting.training.problem import Problem
 from don_gym.fitting.training.pursuit import aimed
 from don_gym.fitting.training.second_order import Prior
-from don_gym.fitting.training.step_size import agree
+from don_gym.fitting.training.step_size import agree, alike
 from don_gym.fitting.trials import distances, responses, trial_runs
 
 LAST_WORK = 2e10
@@ -100,14 +101,23 @@ def _outgrown(search: Search, best: Estimate) -> Estimate:
     return best
 
 
+def _finer(search: Search, field: Field, x: np.ndarray, u: np.ndarray) -> Field:
+    """Weights can make up for an integrator at the log's own step, but not at an env's or a delay line's."""
+    step, fine = field.longest, replace(field, stages=4)
+    if field.stages == 2 and not agree(fine, field, x, u, step):
+        field = fine
+    fine, cells = replace(field, longest=step / 2), 2 * search.delays.sum() / step
+    lined = field.stages == 4 and 0 < cells <= MOST_STATES - len(field.scale)
+    return fine if lined and not agree(fine, field, x, u, step) else field
+
+
 def _on_all_rows(search: Search, best: Candidate, voted: bool, count: int) -> list[Estimate]:
     """``voted`` says that a pool predicted the held-out rows better than the ``best`` alone."""
     record, rng, runs, (x, u) = search.record, search.rng, search.record.runs, search.points(best)
     folds, field = best.estimates, best.field
-    first_order, rk4 = search.first_order(field), replace(field, stages=4)
-    # The weights can make up for the midpoint method at the log's own step, but not at an env's others.
-    if field.stages == 2 and not first_order and not agree(rk4, field, x, u, field.longest):
-        folds = [replace(each, field=replace(each.field, stages=4)) for each in folds]
+    first_order = search.first_order(field)
+    if not first_order and (fine := _finer(search, field, x, u)) is not field:
+        folds = [replace(each, field=alike([each.field, fine])[0]) for each in folds]
     lead, field = folds[0], folds[0].field
     work, iterations = _work(search, field), _iterations(search, field)
 

@@ -118,7 +118,9 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         return alone(polished(search, polynomial))
     sparse = members == 1 and suits_sparse(search, linear)
     if sparse:
-        network = sparse_network(replace(search, work=[]), linear)
+        # A polynomial that gets far without hidden states shows that they only stood for a nonlinearity.
+        plain = linear.hidden and not polynomial.hidden and polynomial.error < linear.error / 2
+        network = sparse_network(replace(search, work=[]), ladders[0][0] if plain else linear)
     else:
         network = dense_network(search, linear, ladders, members == 1)
     if linear.score < network.score + NEAR:
