@@ -230,3 +230,11 @@ def test_a_wide_network_can_have_both_a_dead_time_and_a_mirror():
     u = held(300, 2)
     model = fitted(lags(np.tanh(3 * u), 4, delay=3), u, history=2, iterations=0)
     assert "dead time of 3 s" in found(model) and "mirror-symmetric in x0, u0" in found(model)
+
+
+def test_a_quick_lag_behind_a_dead_time_does_not_lean_on_the_error_of_its_integrator():
+    """One Runge-Kutta step to a row would need a rate 2 % too high, which a line's shorter steps show."""
+    u = held(1000)
+    y = lags(u, 1.0, delay=6) + 0.03 * np.random.default_rng(1).normal(size=1000)
+    model, u = fitted(y, u), held(300, seed=2)
+    assert free_run_error(model, lags(u, 1.0, delay=6), u) < 0.003
