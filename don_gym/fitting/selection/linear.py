@@ -134,10 +134,8 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
         affordable = found[-1].hidden + len(columns) <= _most_lags(search)
         if not (affordable and (len(found) == 1 or search.may_go_on(0.3))):
             break
-        lagged = replace(
-            found[-1], estimates=[_lagged(search, columns, rate, e) for e in found[-1].estimates]
-        )
-        begun = search.trained(lagged, partial(search.at_horizon, horizon=SHORT), 13)
+        lagged = [_lagged(search, columns, rate, search.at_horizon(e, SHORT)) for e in found[-1].estimates]
+        begun = search.trained(replace(found[-1], estimates=lagged), iterations=13)
         found.append(search.trained(begun, partial(search.at_horizon, horizon=0), 12))
     return found[1:]
 
@@ -158,8 +156,8 @@ def idle_lags(search: Search, ladder: list[Candidate]) -> list[Candidate]:
     outputs, inputs = _signals(search, ladder[0].field)
     return [
         search.judged([_lagged(search, columns, 0.5, each) for each in ladder[0].estimates])
-        for columns in [outputs, outputs + inputs][not outputs : 1 + bool(inputs)]
-        if len(columns) <= _most_lags(search)
+        for columns in ([outputs, outputs + inputs] if inputs else [outputs])
+        if 0 < len(columns) <= _most_lags(search)
     ]
 
 

@@ -65,9 +65,8 @@ def dense_network(
     best = simplified(search, best)
     if not search.single:
         return _in_best_style(search, start, best, sparse, rival)
-    if search.rows >= MANY_STEPS and search.unexplained(best) > UNEXPLAINED / (
-        1 if search.may_go_on(0.35) else 3
-    ):
+    enough = UNEXPLAINED if search.may_go_on(0.35) else UNEXPLAINED / 3
+    if search.rows >= MANY_STEPS and search.unexplained(best) > enough:
         return _on_many_steps(search, start, best, rival)
     return _or_wide(search, start, grown(search, best), rival)
 
