@@ -49,8 +49,11 @@ def levitated(seed, rows):
 def test_a_levitated_ball_falls_away_in_the_model_as_it_does_without_its_controller():
     x, u = levitated(0, 1500)
     y = x[:, :1] + 0.01 * x[:, 0].std() * np.random.default_rng(0).standard_normal((1501, 1))
-    model = fit(Transitions(y[:-1], u, 0.02, y[1:], run=np.zeros(1500, int)), history="auto", progress=False)
-    start = model.warm_up(np.ones((50, 1)), np.ones((50, 1)), 0.02 * np.arange(50))
-    ahead = model.rollout(start, np.full((20, 1), 0.98), 0.02 * np.arange(21))
+    data, falls = Transitions(y[:-1], u, 0.02, y[1:], run=np.zeros(1500, int)), []
+    for seed in range(3):
+        model = fit(data, history="auto", seed=seed, progress=False)
+        start = model.warm_up(np.ones((50, 1)), np.ones((50, 1)), 0.02 * np.arange(50))
+        falls.append(model.rollout(start, np.full((20, 1), 0.98), 0.02 * np.arange(21))[-1, 0] - 1)
     true = solve_ivp(lambda _, s: [s[1], 9.8 * (1 - (0.98 / s[0]) ** 2)], (0, 0.4), [1, 0], rtol=1e-9)
-    assert ahead[-1, 0] - 1 == pytest.approx(true.y[0, -1] - 1, rel=0.15)
+    assert np.median(falls) == pytest.approx(true.y[0, -1] - 1, rel=0.1)
+    assert falls == pytest.approx([true.y[0, -1] - 1] * 3, rel=0.25)
