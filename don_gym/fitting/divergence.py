@@ -58,42 +58,45 @@ class Rollouts:
         return when, which
 
 
-def divergence(model: Surrogate, prepared: Prepared, history: int) -> list[str]:
-    """A warning if it does."""
+def checked(model: Surrogate, prepared: Prepared, history: int) -> tuple[Surrogate, list[str]]:
+    """The model with any floors that it needs, and a warning if it still does."""
     if not prepared.chained or prepared.shape.sensors > 1:
-        return []
-    when, which = Rollouts.of(model, prepared, history).escapes(model)
+        return model, []
+    runs = Rollouts.of(model, prepared, history)
+    when, which = runs.escapes(model)
+    if floors := _floors(model, runs, float(np.mean(when <= prepared.stride * SHORT_STEPS))):
+        limits = model.limits.copy()
+        limits[0, floors] = 0.0
+        model = replace(model, limits=limits, starts=np.clip(model.starts, *limits))
+        when, which = runs.escapes(model)
     if np.isinf(when.min()):
-        return []
-    return [
+        return model, []
+    return model, [
         f"On the logged inputs alone, the model diverges: {model.state_names[which[when.argmin()]]} is far "
         f"outside the data after {when.min() * prepared.logged.step:.3g} s. Unless the system is unstable "
         "without its controller, use the model only for shorter runs, or log more of its range."
     ]
 
 
-def with_floors(model: Surrogate, prepared: Prepared, history: int) -> Surrogate:
-    """With a stop at zero for each output of a log that is never negative, if the model runs away below it.
+def _floors(model: Surrogate, runs: Rollouts, usual: float) -> list[int]:
+    """The outputs of a log that are never negative, and below zero make more ``runs`` escape than ``usual``.
 
     What grows in proportion to itself, as a population does, turns a slight undershoot into a runaway.
     """
-    if prepared.single:
-        return model
+    prepared = runs.prepared
+    # An unstable system runs away on either side, and a wall would be of the model's making.
+    if prepared.single or usual > OFTEN:
+        return []
     outputs, p = prepared.logged.outputs, prepared.shape.states
     low, size = np.nanmin(outputs, axis=0), np.nanmax(outputs, axis=0) - np.nanmin(outputs, axis=0)
     positive = (low > -np.minimum(3 * model.noise["sensor"], BELOW * size / 2)) & (low < size / 2)
     unbounded = np.isinf(model.limits[0, :p]) & (model.periods[:p] == 0)
-    if not len(which := np.flatnonzero(positive & unbounded)):
-        return model
-    runs, limits = Rollouts.of(model, prepared, history), model.limits.copy()
-    runs = replace(runs, last=np.minimum(runs.last, runs.first + prepared.stride * SHORT_STEPS))
-    # An unstable system runs away on either side, and a wall would be of the model's making.
-    if (usual := np.isfinite(runs.escapes(model)[0]).mean()) > OFTEN:
-        return model
     # It takes a larger motion than the log's to undershoot.
     bold = 2 * runs.starts - runs.starts.mean(axis=0)
-    for i in which:
-        starts = np.where(np.arange(limits.shape[1]) == i, -BELOW * size[i], bold)
-        if np.isfinite(replace(runs, starts=starts).escapes(model)[0]).mean() > usual + OFTEN:
-            limits[0, i] = 0.0
-    return replace(model, limits=limits, starts=np.clip(model.starts, *limits))
+    last = np.minimum(runs.last, runs.first + prepared.stride * SHORT_STEPS)
+
+    def escaping(i: int) -> float:
+        starts = np.where(np.arange(bold.shape[1]) == i, -BELOW * size[i], bold)
+        return float(np.isfinite(replace(runs, last=last, starts=starts).escapes(model)[0]).mean())
+
+    return [i for i in np.flatnonzero(positive & unbounded).tolist() if escaping(i) > usual + OFTEN]

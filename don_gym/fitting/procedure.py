@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from don_gym.data.effects import effects_of
 from don_gym.deeponet.surrogate import Surrogate
 from don_gym.fitting.continuation import continuable, continued
-from don_gym.fitting.divergence import with_floors
+from don_gym.fitting.divergence import checked
 from don_gym.fitting.ensembles import final_estimates
 from don_gym.fitting.handover import finished, surrogate_of
 from don_gym.fitting.inspection import two_levelled
@@ -89,8 +89,9 @@ def fit_prepared(
         history = max(history, int(3 * search.delays.max(initial=0) / prepared.whole.step))
         history = history if OwnRows(prepared, search, history).needs_history(pool) else 1
         ready = finished(prepared, search, best, estimates)
-        model = with_floors(surrogate_of(ready, prepared, search, history), prepared, history)
+        model, diverges = checked(surrogate_of(ready, prepared, search, history), prepared, history)
         held_out = judge(model, prepared, search, pool, linear, history, ready.missed, upset)
+    held_out["warnings"] = diverges + held_out["warnings"]
     if start is None:
         effects, warnings = effects_of(prepared.data, search.delays * prepared.units.pace)
         held_out.update(effects=effects, warnings=held_out["warnings"] + warnings)

@@ -7,7 +7,6 @@ import numpy as np
 
 from don_gym.data.record import rows_of
 from don_gym.deeponet.surrogate import Surrogate
-from don_gym.fitting.divergence import divergence
 from don_gym.fitting.flaws import listed
 from don_gym.fitting.gaps import gaps, same_row_effect
 from don_gym.fitting.own_rows import OwnRows
@@ -48,7 +47,7 @@ def judge(
     """
     p = prepared.shape.states
     found = [*prepared.found, *_upsets(prepared, upset), *_structure(model, prepared, best, search.delays)]
-    spread, warnings = prepared.units.spread[:p], divergence(model, prepared, history)
+    spread, warnings = prepared.units.spread[:p], list[str]()
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
         held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()

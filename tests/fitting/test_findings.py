@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import don_gym
 from don_gym import InputError, Transitions, fit
 from don_gym.deeponet.architecture import Architecture
-from don_gym.fitting.divergence import divergence
+from don_gym.fitting.divergence import checked
 from don_gym.fitting.preparation import prepare
 from don_gym.systems import CARTPOLE, PENDULUM
 
@@ -168,7 +168,7 @@ def test_a_model_that_runs_away_only_from_readings_late_in_the_log_is_caught():
     for peak, warnings in (0.9, 0), (1.3, 1):
         y = peak * np.sin(np.arange(400.0)[:, None] / 40)
         log = Transitions(y[:-1], np.zeros((399, 0)), 0.05, y[1:], run=np.zeros(399, int))
-        assert len(divergence(model, prepare(log, Architecture(1, 0), False), 1)) == warnings
+        assert len(checked(model, prepare(log, Architecture(1, 0), False), 1)[1]) == warnings
 
 
 @pytest.mark.parametrize(

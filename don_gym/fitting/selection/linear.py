@@ -1,5 +1,6 @@
 """The linear models that every search starts from: one for each order."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -145,20 +146,21 @@ def may_suffice(ladder: list[Candidate], best: Candidate) -> list[Candidate]:
     return ladder[:1] * bool(best.hidden and not ladder[0].hidden and ladder[0].score < best.score + 2 * NEAR)
 
 
-def idle_lags(search: Search, ladder: list[Candidate]) -> list[Candidate]:
-    """The first of a ``ladder`` with a lag behind each output, and then behind each input too, all untrained.
+def idle_lags(search: Search, ladder: list[Candidate], roomy: Callable[[Field], bool]) -> list[Candidate]:
+    """The first of a ``ladder`` with an untrained lag behind each output, and each input if still ``roomy``.
 
     A state that acts only through products, as a motor's flux does, is of no use to a linear model. Trained
     as one, it would turn into something else before a nonlinear model could read it.
     """
     if len(ladder) < 2 or ladder[0].hidden or ladder[0].field.terms > 1:
         return []
-    outputs, inputs = _signals(search, ladder[0].field)
-    return [
-        search.judged([_lagged(search, columns, 0.5, each) for each in ladder[0].estimates])
-        for columns in ([outputs, outputs + inputs] if inputs else [outputs])
-        if 0 < len(columns) <= _most_lags(search)
-    ]
+    first, (outputs, inputs) = ladder[0], _signals(search, ladder[0].field)
+    for columns in outputs + inputs, outputs:
+        if 0 < len(columns) <= _most_lags(search):
+            lagged = [_lagged(search, columns, 0.5, each) for each in first.estimates]
+            if roomy(lagged[0].field):  # They have no effect yet, so its errors hold.
+                return [replace(first, estimates=lagged, hidden=len(columns))]
+    return []
 
 
 def _signals(search: Search, field: Field) -> tuple[list[int], list[int]]:

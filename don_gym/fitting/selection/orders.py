@@ -46,8 +46,8 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
     for linear in may_suffice(ladders[0], leader(tried)):
         tried[linear] = tried.get(linear) or scout(search, linear, width, rival=tried[leader(tried)].score)
     if not search.leaves_only_noise(best := tried[leader(tried)]):
-        roomy = [each for each in idle_lags(search, ladders[0]) if room_in(search, each.field) >= 2 * width]
-        tried |= {each: scout(search, each, width, style=GATED, rival=best.score) for each in roomy[-1:]}
+        for linear in idle_lags(search, ladders[0], lambda field: room_in(search, field) >= 2 * width):
+            tried[linear] = scout(search, linear, width, style=GATED, rival=best.score)
     linear = leader(tried)
     return linear, tried[linear]
 

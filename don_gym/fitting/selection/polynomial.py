@@ -32,8 +32,8 @@ def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) 
         return found[0]
     found.append(_polynomial(search.aside(), linear))
     if not search.leaves_only_noise(simplest(found)):
-        roomy = [each for each in idle_lags(search, ladder) if _degree(search, each.field) > 1]
-        found += [_polynomial(search.aside(), each) for each in roomy[-1:]]
+        lagged = idle_lags(search, ladder, lambda field: _degree(search, field) > 1)
+        found += [_polynomial(search.aside(), each) for each in lagged]
     search = search.aside()
     if linear.hidden and simplest(found).error < linear.error / 2:
         others = (each for each in ladder if 0 < each.hidden <= linear.hidden + 1 and each is not linear)
