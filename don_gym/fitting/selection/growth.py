@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from don_gym.fitting.selection.candidate import EXACT, NEAR, Candidate, better
+from don_gym.fitting.selection.candidate import DISTURBED, EXACT, NEAR, Candidate, better
 from don_gym.fitting.selection.linear import linear_model
 from don_gym.fitting.selection.reflection import reflected
 from don_gym.fitting.selection.search import ITERATIONS, MANY_STEPS, Change, Search
@@ -76,13 +76,15 @@ def scout(
 
 
 def tuned(search: Search, best: Candidate) -> Candidate:
-    """Nobody knows how far a log can be trusted, or what it takes to fit it, so the held-out rows say."""
-    if search.single:
-        return best
+    """With a weaker prior, longer free runs or gates, if a log's held-out rows prefer those.
+
+    More freedom would only fit a disturbed log's disturbances.
+    """
+    if search.single or best.error > DISTURBED:
+        return search.at_best_horizon(best)
     caution = best.estimates[0].caution
-    up = [_times("caution", 3)] * (1 if caution > 2 else 2 * (caution > 0.5))
-    down = [_times("caution", 1 / 5)] * (1 if caution < 0.5 else 2 * (caution < 2))
-    best = search.at_best_horizon(search.climbed(best, up, down))
+    weaker = [_times("caution", 1 / 5)] * (1 if caution < 0.5 else 2 * (caution < 2))
+    best = search.at_best_horizon(search.climbed(best, weaker))
     if best.field.gated or is_wide(replace(best.field, gated=True)) or not search.may_go_on(0.8):
         return best
     return better(

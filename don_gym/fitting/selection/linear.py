@@ -141,11 +141,6 @@ def lag_for_each(search: Search, first: Candidate) -> list[Candidate]:
     return found[1:]
 
 
-def may_suffice(ladder: list[Candidate], best: Candidate) -> list[Candidate]:
-    """The ``ladder``'s model without hidden states, if those of the ``best`` may stand for a nonlinearity."""
-    return ladder[:1] * bool(best.hidden and not ladder[0].hidden and ladder[0].score < best.score + 2 * NEAR)
-
-
 def idle_lags(search: Search, ladder: list[Candidate], roomy: Callable[[Field], bool]) -> list[Candidate]:
     """The first of a ``ladder`` with an untrained lag behind each output, and each input if still ``roomy``.
 

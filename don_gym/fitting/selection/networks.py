@@ -22,13 +22,7 @@ from don_gym.fitting.selection.search import MANY_ROWS, MANY_STEPS, PROMISING, S
 from don_gym.fitting.selection.structure import simplified
 from don_gym.fitting.training.estimate import MOST_WEIGHTS
 
-OTHER_STYLES = (
-    Style(0.15, kinked=0.5, robust=False),
-    Style(trust=1.0),
-    GATED,
-    Style(kinked=1.0, robust=False),
-    Style(4.0, kinked=0.5, trust=1.0),
-)
+OTHER_STYLES = (Style(0.15, kinked=0.5, robust=False), GATED, Style(4.0, kinked=0.5, trust=1.0))
 """No style suits most systems, and the best is often several times better than the plain one."""
 MANY_STATES = 8
 UNEXPLAINED = 0.03
@@ -151,9 +145,7 @@ def _in_best_style(
         best = search.at_best_horizon(best)
     elif best.score < thin.score + 2 * NEAR:
         best = _or_wide(search, linear, grown(search, tuned(search, best)), rival)
-    if thin.field.sparse and thin.score < best.score + NEAR / 2:
-        best = better(best, tuned(search, thin), 0)
-    return best
+    return better(best, thin, 0)
 
 
 def _straightened(search: Search, best: Candidate, usual: float) -> Candidate:

@@ -18,7 +18,7 @@ from don_gym.fitting.selection.candidate import (
 )
 from don_gym.fitting.selection.committee import consensus
 from don_gym.fitting.selection.growth import polished, room_in
-from don_gym.fitting.selection.high_order import high_order, in_form_of
+from don_gym.fitting.selection.high_order import high_order
 from don_gym.fitting.selection.idle_inputs import with_inputs_revised
 from don_gym.fitting.selection.linear import lag_for_each, without_creep
 from don_gym.fitting.selection.mechanism import corrected, corrected_members, mechanism
@@ -53,10 +53,6 @@ def choose(search: Search, ladder: list[Candidate], most_hidden: int, members: i
     # Where most of the error is in modes that the others lack, a network of theirs cannot make up for it.
     if linear.score < start.score - 2 * NEAR:
         ladders, start = [[linear]], linear
-    elif linear is high and linear.hidden <= max(most_hidden, 2 * search.moving.sum() + 2):
-        ladders = [*ladders, [in_form_of(search, linear.estimates, start)]]
-        if search.moving.sum() > 2:
-            start = simplest([start, *ladders[-1]])
     taught, settled = _taught(search, linear, members)
     if taught and settled:
         return Choice(taught, taught, linear)
@@ -123,8 +119,6 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
         network = sparse_network(replace(search, work=[]), ladders[0][0] if plain else linear)
     else:
         network = dense_network(search, linear, ladders, members == 1)
-    if linear.score < network.score + NEAR:
-        linear = search.at_best_horizon(linear)
     if sparse:
         rival = min(network.score, polynomial.score + NEAR)
         network = better(network, dense_network(search, linear, ladders, False, rival), search.margin / 2)

@@ -10,7 +10,7 @@ from don_gym.fitting.selection.candidate import MARGIN, NEAR, ROUGH, STATE_COST,
 from don_gym.fitting.selection.growth import GATED, PLAIN, Style, room_in, scout
 from don_gym.fitting.selection.hidden_states import with_pushes
 from don_gym.fitting.selection.high_order import of_orders
-from don_gym.fitting.selection.linear import idle_lags, may_suffice, one_more_state
+from don_gym.fitting.selection.linear import idle_lags, one_more_state
 from don_gym.fitting.selection.search import Search
 from don_gym.fitting.selection.structure import rate_pairs
 from don_gym.fitting.training.estimate import Estimate
@@ -43,8 +43,6 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
                 tried[linear] = better(tried.get(linear, found), found, 0)
             if tried[leader(tried)].error < ROUGH or linear.hidden < 2:
                 break
-    for linear in may_suffice(ladders[0], leader(tried)):
-        tried[linear] = tried.get(linear) or scout(search, linear, width, rival=tried[leader(tried)].score)
     if not search.leaves_only_noise(best := tried[leader(tried)]):
         for linear in idle_lags(search, ladders[0], lambda field: room_in(search, field) >= 2 * width):
             tried[linear] = scout(search, linear, width, style=GATED, rival=best.score)

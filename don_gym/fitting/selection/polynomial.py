@@ -10,7 +10,7 @@ import numpy as np
 
 from don_gym.fitting.selection.candidate import DISTURBED, EXACT, MARGIN, NEAR, Candidate, better, simplest
 from don_gym.fitting.selection.growth import FIRST_WIDTH, PLAIN, polished, scout
-from don_gym.fitting.selection.linear import idle_lags, may_suffice
+from don_gym.fitting.selection.linear import idle_lags
 from don_gym.fitting.selection.search import PROMISING, Search
 from don_gym.fitting.training.estimate import MOST_WEIGHTS, Estimate
 from don_gym.fitting.training.field import Field
@@ -27,7 +27,9 @@ def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) 
     """
     if search.sized or search.iterations == 0:
         return linear
-    found = [_polynomial(search.aside(), each) for each in may_suffice(ladder, linear)]
+    # A linear model's hidden states may only stand for a nonlinearity.
+    may_suffice = linear.hidden and not ladder[0].hidden and ladder[0].score < linear.score + 2 * NEAR
+    found = [_polynomial(search.aside(), ladder[0])] if may_suffice else []
     if found and search.leaves_only_noise(found[0]):
         return found[0]
     found.append(_polynomial(search.aside(), linear))
@@ -44,7 +46,7 @@ def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) 
 def is_evident(search: Search, polynomial: Candidate, linear: Candidate) -> bool:
     """Whether few terms leave only noise in a log, and beat a first network, so that no search is needed."""
     exact = search.leaves_only_noise(polynomial, 2) and polynomial.error < linear.error / 5
-    if not (exact and _is_short(polynomial)):
+    if not (exact and _is_short(polynomial) and _stays_on_track(search, polynomial)):
         return False
     network = scout(search, linear, FIRST_WIDTH)
     return better(network, polynomial, 4 * MARGIN) is polynomial and _is_closest(search, polynomial)
@@ -58,6 +60,14 @@ def is_better(search: Search, polynomial: Candidate, linear: Candidate, rival: C
         return polynomial.score < rival.score - NEAR
     draw = polynomial.error < min(DISTURBED, linear.error / 2)
     return polynomial.score < rival.score - (-2.5 if draw else 4) * MARGIN
+
+
+def _stays_on_track(search: Search, polynomial: Candidate) -> bool:
+    """Whether even its longest free runs are within twice the sensors' noise, as its filter measures that."""
+    noise = polynomial.estimates[0].noise
+    assert noise is not None
+    shares = (polynomial.errors[:, 0] / np.sqrt(noise.sensor))[:, search.moving]
+    return polynomial.error < 10 * EXACT or bool(np.log(shares + 1e-30).mean() < np.log(2))
 
 
 def _is_closest(search: Search, polynomial: Candidate) -> bool:

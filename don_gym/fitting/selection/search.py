@@ -331,10 +331,10 @@ class Search:
         """Free runs suit a model that cannot be right, but on a short log they fit its disturbances too."""
         if best.estimates[0].noise is None or self.first_order(best.field):
             return best
-        short, *longer = (partial(self.at_horizon, horizon=horizon) for horizon in (SHORT, USUAL, LONG))
+        longer = [partial(self.at_horizon, horizon=horizon) for horizon in (USUAL, LONG)]
         # The long runs of a score flatter it, since it has been fitted to most of them.
         margins = np.clip(100 / self.record.dt.sum(), 1.5 * (best.error > DISTURBED), 2.5)
-        return self.climbed(best, longer, [short], margin=MARGIN * margins)
+        return self.climbed(best, longer, margin=MARGIN * margins)
 
     def points(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Some of the states (N, n) and inputs (N, m) that the first fold's estimate was fitted at."""
