@@ -10,9 +10,9 @@ from don_gym import Transitions, fit
 STEP = 0.25
 
 
-def run(rate, u, pushes=0.0):
+def run(rate, u, pushes=0.0, start=0.0):
     """Of dx/dt = rate(x, u) + pushes, by Euler's method in small steps."""
-    x = [0.0]
+    x = [start]
     for each, push in zip(u[:-1], np.broadcast_to(pushes, len(u)), strict=False):
         now = x[-1]
         for _ in range(20):
@@ -69,3 +69,22 @@ def test_what_happens_only_at_the_edge_of_the_range_is_no_upset():
     u = 0.6 * held(600, 0)
     u[200:204], u[450:454] = 0.9, -0.9
     assert not left_out(fitted(run(lambda x, u: spring(x, u) - 1.5 * (abs(u) > 0.8), u), u, width=1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_leap_that_comes_with_an_inputs_steps_is_no_upset(seed):
+    """As a battery's voltage leaps with its current, in the very row in which that is logged."""
+    rng = np.random.default_rng(seed)
+    u = 0.3 * np.sin(np.arange(900) / 9) + 0.4 * np.sin(np.arange(900) / 23 + rng.uniform(0, 6))
+    u[200:330] += 0.35
+    u[560:700] -= 0.35
+    assert not left_out(fitted(run(spring, u) + u, u))
+
+
+def test_a_knock_that_a_controller_answers_is_still_an_upset():
+    wanted, pushes, x, u = held(600, 0), np.zeros(600), [0.0], []
+    pushes[150:156], pushes[420:423] = 1.2, -1.5
+    for target, push in zip(wanted, pushes, strict=True):
+        u.append(target - 0.8 * x[-1])
+        x.append(run(spring, np.full(2, u[-1]), push, x[-1])[-1])
+    assert set(np.flatnonzero(pushes)) <= left_out(fitted(np.array(x[:-1]), np.array(u)))

@@ -25,6 +25,8 @@ SMALLEST = 0.15
 """The least by which it throws an output off, in spreads."""
 MOST_ROWS, LEAST_SHARE = 0.25, 0.5
 """Upsets fill no more than this share of a log, and hold at least that one of a state's squared pushes."""
+CHANCE = 0.15
+"""How often luck may tie upsets to any of three or more inputs."""
 MARGIN = 7
 """The rows on either side that go with an upset, whose edges are blurred."""
 
@@ -66,7 +68,18 @@ def upsets(search: Search, estimate: Estimate) -> np.ndarray:
     # In a log that is mostly idle, the few rows in which the inputs move are all that it teaches.
     moves = (record.inputs - np.median(record.inputs, axis=0)) ** 2
     needed = len(rows) > MOST_ROWS * len(record) or np.any(moves[rows].sum(axis=0) > 0.6 * moves.sum(axis=0))
-    return search.kept[rows] if telling and not needed else none
+    return search.kept[rows] if telling and not (needed or _follow_inputs(record, onsets[ordinary])) else none
+
+
+def _follow_inputs(record: Record, onsets: np.ndarray) -> bool:
+    """Whether an input moves more as they begin than chance allows, by the same pattern at all other times.
+
+    Then they are likely the system's answer to it, and the rows that show most of its effect.
+    """
+    moves = np.abs(np.diff(record.inputs, axis=0, prepend=record.inputs[:1]))
+    rows = (onsets[:, None] + np.arange(-2, 3)).ravel()
+    shifted = np.sum([np.roll(moves, -row, axis=0) for row in rows], axis=0)
+    return bool(np.any(np.mean(shifted >= shifted[0], axis=0) < CHANCE / max(3, moves.shape[1])))
 
 
 def _sizes(pushes: np.ndarray, record: Record) -> np.ndarray:
