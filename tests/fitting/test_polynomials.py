@@ -1,5 +1,7 @@
 """Sparse polynomials: how a field holds one, which terms it keeps, and when `fit` prefers it."""
 
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -8,6 +10,10 @@ from scipy.integrate import solve_ivp
 import don_gym
 from don_gym import Transitions, fit
 from don_gym.deeponet.architecture import Architecture
+from don_gym.fitting.preparation import prepare
+from don_gym.fitting.procedure import Settings, _search
+from don_gym.fitting.selection.linear import linear_model
+from don_gym.fitting.selection.polynomial import best_polynomial, is_evident
 from don_gym.fitting.training.field import empty_field
 from don_gym.fitting.training.monomials import SIGNIFICANT, _pruned, monomials, terms_of, with_terms
 
@@ -29,9 +35,13 @@ def run(law, rows, seed, size=1.0, n=2):
     return np.vstack(states), u[:, None]
 
 
-def fitted(x, u, **options):
+def logged(x, u):
     y = x + 0.01 * x.std(axis=0) * np.random.default_rng(0).normal(size=x.shape)
-    return fit(Transitions(y[:-1], u, DT, y[1:], run=np.zeros(len(u), int)), progress=False, **options)
+    return Transitions(y[:-1], u, DT, y[1:], run=np.zeros(len(u), int))
+
+
+def fitted(x, u, **options):
+    return fit(logged(x, u), progress=False, **options)
 
 
 def error_of(model, x, u):
@@ -111,6 +121,14 @@ def test_a_law_that_levels_off_gets_a_network():
     model = fitted(*run(saturating, 600, 0, n=1))
     assert model.recipe["kind"] == "network"
     assert error_of(model, *run(saturating, 100, 1, size=1.5, n=1)) < 0.1
+
+
+def test_the_search_ends_early_on_the_law_but_not_if_its_longest_runs_stray():
+    prepared = prepare(logged(*run(duffing, 1000, 0)), Architecture(2, 1), False)
+    search = _search(Settings(None, 1, None, None, None, 0), 1, len, prepared, np.ones(1001, bool))
+    law = best_polynomial(search, linear := linear_model(search), [linear])
+    assert is_evident(search, law, linear)
+    assert not is_evident(search, replace(law, errors=law.errors * [[3], [1], [1]]), linear)
 
 
 def test_a_glitch_in_the_history_does_not_lose_a_hidden_state():
