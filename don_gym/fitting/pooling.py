@@ -140,9 +140,10 @@ def _students(search: Search, committee: list[Estimate], starts: list[Estimate])
         return improve(student, made, made.runs, search.budget(iterations), 0.003, history=history)
 
     count = 1 + int(WORK / (18 * iteration_cost(starts[0].field, made, made.runs)))
-    students = side_by_side(taught, list(islice(cycle(starts), min(count, STUDENTS))), search.rng)
-    # One may have learned to count from the start of a history, and lose a controller's filter later on.
     usual = _misfit(search, starts[0])
+    count = min(count, STUDENTS if usual < np.log(DISTURBED) else 1)
+    students = side_by_side(taught, list(islice(cycle(starts), count)), search.rng)
+    # One may have learned to count from the start of a history, and lose a controller's filter later on.
     return [student for student in students if _misfit(search, student) < usual + NEAR]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -43,7 +43,8 @@ def best_order(search: Search, ladders: list[list[Candidate]], width: int) -> tu
                 tried[linear] = better(tried.get(linear, found), found, 0)
             if tried[leader(tried)].error < ROUGH or linear.hidden < 2:
                 break
-    if not search.leaves_only_noise(best := tried[leader(tried)]):
+    best = tried[leader(tried)]
+    if not search.leaves_only_noise(best) and any(starmap(search.may_lack_states, tried.items())):
         for linear in idle_lags(search, ladders[0], lambda field: room_in(search, field) >= 2 * width):
             tried[linear] = scout(search, linear, width, style=GATED, rival=best.score)
     linear = leader(tried)

@@ -33,7 +33,7 @@ def best_polynomial(search: Search, linear: Candidate, ladder: list[Candidate]) 
     if found and search.leaves_only_noise(found[0]):
         return found[0]
     found.append(_polynomial(search.aside(), linear))
-    if not search.leaves_only_noise(simplest(found)):
+    if search.may_lack_states(linear, simplest(found)):
         lagged = idle_lags(search, ladder, lambda field: _degree(search, field) > 1)
         found += [_polynomial(search.aside(), each) for each in lagged]
     search = search.aside()

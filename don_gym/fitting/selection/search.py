@@ -184,6 +184,11 @@ class Search:
         noise = 0.75 * slack * np.exp(self.misfit(*candidate.estimates))
         return not self.single and candidate.error < max(noise, 10 * EXACT)
 
+    def may_lack_states(self, start: Candidate, found: Candidate) -> bool:
+        """Not if it leaves only noise, or large errors from row to row that are its linear ``start``'s."""
+        least = max(self.misfit(*start.estimates) - MARGIN, np.log(DISTURBED / 2))
+        return self.misfit(*found.estimates) < least and not self.leaves_only_noise(found)
+
     def free_runs(self, estimate: Estimate, windows: np.ndarray) -> np.ndarray:
         """The outputs (T, p) over the ``windows``, end to end."""
         record, field, noise, rows = self.record, estimate.field, estimate.estimator, windows[:, 0]
