@@ -71,13 +71,13 @@ def high_order(search: Search) -> Candidate | None:
 
 
 def of_orders(search: Search, orders: Iterable[int], like: Candidate) -> Iterator[Candidate]:
-    """A model with each of these numbers of hidden states, if the log allows any; see ``in_form_of``."""
+    """A model with each of these numbers of hidden states, if the log allows any; see ``_in_form_of``."""
     if lags := _lags(search):
         spaces = [subspace(search.record, fold.train, lags, RIDGES[0]) for fold in search.folds]
-        yield from (in_form_of(search, _of_order(search, spaces, hidden), like) for hidden in orders)
+        yield from (_in_form_of(search, _of_order(search, spaces, hidden), like) for hidden in orders)
 
 
-def in_form_of(search: Search, estimates: list[Estimate], like: Candidate) -> Candidate:
+def _in_form_of(search: Search, estimates: list[Estimate], like: Candidate) -> Candidate:
     """A subspace's ``estimates`` as vector fields, if the model that they are to be ``like`` is one.
 
     A network of whole steps would be exact at one length of step alone.
