@@ -90,8 +90,7 @@ def fit_prepared(
         history = history if OwnRows(prepared, search, history).needs_history(pool) else 1
         ready = finished(prepared, search, best, estimates)
         model, diverges = checked(surrogate_of(ready, prepared, search, history), prepared, history)
-        held_out = judge(model, prepared, search, pool, linear, history, ready.missed, upset)
-    held_out["warnings"] = diverges + held_out["warnings"]
+        held_out = judge(model, prepared, search, pool, linear, history, ready.missed, upset, diverges)
     if start is None:
         effects, warnings = effects_of(prepared.data, search.delays * prepared.units.pace)
         held_out.update(effects=effects, warnings=held_out["warnings"] + warnings)

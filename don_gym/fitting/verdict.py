@@ -39,15 +39,16 @@ def judge(
     history: int,
     missed: np.ndarray,
     upset: np.ndarray,
+    diverges: list[str],
 ) -> dict[str, Any]:
     """A model's ``held_out`` field. ``best`` holds its versions that did not see the held-out data.
 
     Those get their inputs late, so the RMSE (p,) by which its delay lines have ``missed`` is added.
-    ``upset`` marks the rows that were left out as upsets.
+    ``upset`` marks the rows that were left out as upsets, and ``diverges`` holds any warning that it does.
     """
     p = prepared.shape.states
     found = [*prepared.found, *_upsets(prepared, upset), *_structure(model, prepared, best, search.delays)]
-    spread, warnings = prepared.units.spread[:p], list[str]()
+    spread, warnings = prepared.units.spread[:p], list(diverges)
     if search.single:
         held_out: dict[str, Any] = {"steps": sum(len(fold.windows) for fold in search.folds)}
         held_out["step_rmse"] = (spread * np.sqrt(np.mean(best.errors[:, 0] ** 2, axis=0))).tolist()

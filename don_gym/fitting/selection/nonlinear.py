@@ -112,16 +112,14 @@ def _from_linear(search: Search, ladders: list[list[Candidate]], linear: Candida
     polynomial = best_polynomial(search, linear, ladders[0])
     if polynomial.error < 10 * EXACT or (members == 1 and is_evident(search, polynomial, linear)):
         return alone(polished(search, polynomial))
-    sparse = members == 1 and suits_sparse(search, linear)
-    if sparse:
+    if members == 1 and suits_sparse(search, linear):
         # A polynomial that gets far without hidden states shows that they only stood for a nonlinearity.
         plain = linear.hidden and not polynomial.hidden and polynomial.error < linear.error / 2
         network = sparse_network(replace(search, work=[]), ladders[0][0] if plain else linear)
-    else:
-        network = dense_network(search, linear, ladders, members == 1)
-    if sparse:
         rival = min(network.score, polynomial.score + NEAR)
         network = better(network, dense_network(search, linear, ladders, False, rival), search.margin / 2)
+    else:
+        network = dense_network(search, linear, ladders, members == 1)
     network = with_drift(search, with_inputs_revised(search, safer_network(search, linear, network)))
     network, pool = consensus(search, network) if members == 1 else (network, network)
     best = better(linear, pool, _margin(search, linear, pool, members))
